@@ -9,7 +9,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord, angular_separation
 from astropy.table import Table
 
-from starclust._catalog import find_column, load_catalog
+from starclust._catalog import load_catalog
+from starclust._vocabulary.names import find_column
 
 CONTROL_WITHOUT_ENTRY = "gaia/control_ra45_dec0.parquet"
 

@@ -13,7 +13,7 @@ from astropy.table import Table, vstack
 from motions import shuffled, write
 
 import starclust
-from starclust._catalog import read_table
+from starclust._io import read_table
 
 DELVE_6 = SkyCoord(33.07, -66.056, unit="deg")
 COLUMNS = {

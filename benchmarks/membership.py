@@ -16,9 +16,10 @@ from astropy.table import Table
 from motions import NAMES, write
 
 from starclust import StarclustWarning
-from starclust._catalog import load_catalog, read_table
+from starclust._catalog import load_catalog
 from starclust._catalog.astrometry import read_astrometry
-from starclust._catalog.errors import with_errors
+from starclust._catalog.uncertainties import with_errors
+from starclust._io import read_table
 
 
 def by_fastmp(table: Table, listed: Table, refine: bool) -> np.ndarray:

@@ -19,10 +19,11 @@ from scipy.spatial import KDTree
 
 import starclust
 from starclust import simulate
-from starclust._catalog import load_catalog, read_table
+from starclust._catalog import load_catalog
 from starclust._catalog.astrometry import read_astrometry
 from starclust._field import Frame
-from starclust._mixture.measurements import AU_PER_YEAR
+from starclust._finders.mixture.model.measurements import AU_PER_YEAR
+from starclust._io import read_table
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
 NAMES = ("pmra", "pmdec", "parallax")

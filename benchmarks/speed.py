@@ -30,7 +30,7 @@ import starclust
 from starclust._base import Floats, require
 from starclust._geometry import PointSet, distinct
 from starclust._geometry.pointset import MANY_POINTS
-from starclust._geometry.threads import thread_count
+from starclust._parallel.threads import thread_count
 
 METHODS = ("multiscale", "counts", "nn", "voronoi", "svt", "mst")
 
@@ -205,7 +205,7 @@ def reading(options: argparse.Namespace) -> Iterator[Row]:
         write_csv(path, options.stars)
         peer_seconds, peer_peak = apart(time_file, "pandas", "read_csv", path, options.repeat)
         for work, module, function in [
-            (f"Reading a CSV file of {COLUMNS} columns", "starclust._catalog", "read_table"),
+            (f"Reading a CSV file of {COLUMNS} columns", "starclust._io", "read_table"),
             ("Reading and searching it", "starclust", "find_clusters"),
         ]:
             seconds, peak = apart(time_file, module, function, path, options.repeat)

@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from starclust import _export
+from starclust import _storage
 from starclust._search.result import Result
 
 if TYPE_CHECKING:
     from starclust.survey import SurveyResult
 
 
-def read_result(directory: _export.PathLike) -> "Result | SurveyResult":
+def read_result(directory: _storage.PathLike) -> "Result | SurveyResult":
     """Load a result that `Result.write`, ``starclust find`` or a survey wrote.
 
     Parameters
@@ -25,8 +25,8 @@ def read_result(directory: _export.PathLike) -> "Result | SurveyResult":
         but the other columns of members only. A survey opens without its catalogue.
     """
     directory = Path(directory).expanduser()
-    if _export.is_survey(directory):
-        from starclust.survey._stored import read_survey
+    if _storage.is_survey(directory):
+        from starclust.survey._output.reading import read_survey
 
         return read_survey(directory)
-    return Result(_export.read_findings(directory))
+    return Result(_storage.read_findings(directory))

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from starclust._base import Floats, InputError, warn
 from starclust._catalog.measured import find_errors, find_numeric, numbers, real_unit
-from starclust._catalog.names import resolve_column, split_unit
+from starclust._vocabulary.names import resolve_column, split_unit
 
 #: For each astrometric quantity: its unit, its usual names and its UCD.
 ASTROMETRY = {

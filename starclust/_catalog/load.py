@@ -11,20 +11,21 @@ from astropy.coordinates import ICRS, BaseCoordinateFrame, SkyCoord
 from astropy.table import Table
 
 from starclust._base import Bools, Floats, InputError, Ints, warn
-from starclust._catalog import frames, positions
-from starclust._catalog.arrow import table_from_arrow
-from starclust._catalog.axes import OPTION, counts_from_one
-from starclust._catalog.binary import OVERFLOW_KEY
-from starclust._catalog.columns import judge_columns
-from starclust._catalog.evidence import Verdict
-from starclust._catalog.files import read_table
-from starclust._catalog.image import ImageLike, pixels_to_icrs
 from starclust._catalog.model import Catalog
-from starclust._catalog.names import ucd_words
-from starclust._catalog.placeholders import placeholders
-from starclust._catalog.positions import Coordinate
-from starclust._catalog.units import UnitLike, option_units
+from starclust._catalog.positions import converting
+from starclust._catalog.positions.choosing import judge_columns
+from starclust._catalog.positions.converting import Coordinate
+from starclust._catalog.positions.pixels import ImageLike, pixels_to_icrs
+from starclust._catalog.positions.placeholders import placeholders
+from starclust._catalog.positions.plausibility import Verdict
 from starclust._catalog.where import select_rows
+from starclust._io.arrow import table_from_arrow
+from starclust._io.binary import OVERFLOW_KEY
+from starclust._io.files import read_table
+from starclust._vocabulary import frames
+from starclust._vocabulary.axes import OPTION, counts_from_one
+from starclust._vocabulary.names import ucd_words
+from starclust._vocabulary.units import UnitLike, option_units
 
 #: Numbers of rows at which archives and their clients stop, by default or as a choice in a form.
 USUAL_LIMITS = frozenset(
@@ -89,10 +90,10 @@ def load_catalog(
 
     if choice.system == "skycoord":
         expanded = frames.coordinate_table(table[choice.names[0]])
-        coordinates = positions.read_coordinates(expanded, _coordinate_columns(expanded, ndim))
+        coordinates = converting.read_coordinates(expanded, _coordinate_columns(expanded, ndim))
         given, unit = ICRS(), None
     else:
-        coordinates = positions.read_coordinates(table, choice.names)
+        coordinates = converting.read_coordinates(table, choice.names)
     if len(coordinates) < ndim:
         raise InputError(f"With ndim (--ndim) 3, {OPTION} must name three columns.")
     if frame is not None:
@@ -117,7 +118,7 @@ def load_catalog(
         rows, found, found_unit = _on_sphere(table, coordinates, given, selected, verdict)
         _warn_of_usual_limit(table, name)
         return Catalog(table, rows, found, found.shape[1] == 2, found_unit, choice.names, name=name)
-    values, found_unit = positions.in_common_unit(coordinates)
+    values, found_unit = converting.in_common_unit(coordinates)
     rows, values = _usable_rows(coordinates, values, selected, on_sky=False)
     found = np.column_stack(values)
     one_based = plane == "image" or counts_from_one(table, choice.names[0])
@@ -180,7 +181,7 @@ def _guess_on_sky(coordinates: list[Coordinate], unit: UnitLike, guessed: bool) 
     if known is not None:
         on_sky = bool(known.is_equivalent(u.deg))
     else:
-        on_sky = lon.sexagesimal or (len(coordinates) == 2 and positions.could_be_sky(lon, lat))
+        on_sky = lon.sexagesimal or (len(coordinates) == 2 and converting.could_be_sky(lon, lat))
     if (on_sky or guessed) and not (lon.sexagesimal and lat.sexagesimal and lon.name != lat.name):
         names = " and ".join(dict.fromkeys([lon.name, lat.name]))
         warn(
@@ -201,12 +202,12 @@ def _on_sphere(
     """Return the usable rows, their ICRS or Galactic Cartesian positions, and the unit."""
     lon, lat, *depth = coordinates
     equatorial = frames.system_of_frame(frame) == "equatorial"
-    values, unit = list(positions.in_degrees(lon, lat, equatorial)), u.deg
+    values, unit = list(converting.in_degrees(lon, lat, equatorial)), u.deg
     if depth:
-        distance, unit = positions.as_distance(depth[0])
+        distance, unit = converting.as_distance(depth[0])
         values.append(distance)
     rows, values = _usable_rows(coordinates, values, selected, on_sky=True)
-    if equatorial and positions.could_be_hours(lon, rows):
+    if equatorial and converting.could_be_hours(lon, rows):
         lon = lon._replace(unit=verdict.longitude_unit())
         if lon.unit == u.hourangle:
             values[0] = 15 * values[0]
@@ -214,8 +215,8 @@ def _on_sphere(
                 f"Column {lon.name} has no unit. It is read as hours, since it then agrees with "
                 "the other positions in the table."
             )
-    positions.check_ranges(values[0], values[1], (lon.name, lat.name), equatorial)
-    positions.warn_of_doubtful_unit(table, lon, lat, rows, equatorial)
+    converting.check_ranges(values[0], values[1], (lon.name, lat.name), equatorial)
+    converting.warn_of_doubtful_unit(table, lon, lat, rows, equatorial)
     icrs = frames.to_icrs(values[0], values[1], frame)
     return rows, frames.galactic_cartesian(icrs, values[2]) if depth else icrs, unit
 

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.table import Table
 
 from starclust._base import Floats, InputError
-from starclust._catalog.names import find_column, resolve_column
-from starclust._catalog.values import unmask
+from starclust._vocabulary.names import find_column, resolve_column
+from starclust._vocabulary.values import unmask
 
 #: How the name of a column of errors is made from that of the values.
 ERROR_NAMES = ("{}_error", "e_{}", "{}_err", "err_{}", "sig_{}", "{}_unc", "sigma_{}", "{}_sigma")

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from starclust._base import Floats, InputError, warn
 from starclust._catalog.measured import Measured, find_errors, find_numeric, measured, numbers
-from starclust._catalog.names import simplify
+from starclust._vocabulary.names import simplify
 
 # Single letters are left out: V may be a velocity and b a latitude.
 MAGNITUDES = (

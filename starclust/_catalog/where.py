@@ -11,8 +11,8 @@ import numpy as np
 from astropy.table import Table
 
 from starclust._base import Bools, InputError
-from starclust._catalog.names import resolve_column
-from starclust._catalog.values import unmask
+from starclust._vocabulary.names import resolve_column
+from starclust._vocabulary.values import unmask
 
 OPTION = "where (--where)"
 MAX_LENGTH = 100_000  # characters: room for a list of some 4,000 Gaia ids

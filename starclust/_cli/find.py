@@ -7,8 +7,8 @@ from starclust._cli import options
 from starclust._cli.console import say
 
 if TYPE_CHECKING:
-    from starclust._export import Writers
     from starclust._search.result import Result
+    from starclust._storage import Writers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,11 +69,11 @@ def _image(args: argparse.Namespace) -> str:
 def _check_extras(args: argparse.Namespace) -> list[str]:
     """Refuse what would fail only after the search; return the names of the further files."""
     from starclust._base import InputError
-    from starclust._catalog import read_table
-    from starclust._export import STARS_FILE
     from starclust._images import is_image
+    from starclust._io import read_table
     from starclust._results.density import image_geometry
     from starclust._search.result import CUTOFF_FILE, IMAGE_FILE
+    from starclust._storage import STARS_FILE
 
     names = [STARS_FILE] if is_image(args.catalog, args.hdu) else []
     if args.known:
@@ -91,14 +91,14 @@ def _check_extras(args: argparse.Namespace) -> list[str]:
 
 
 def _extra_writers(result: "Result", args: argparse.Namespace) -> "Writers":
-    from starclust import _export, _plotting
+    from starclust import _plotting, _storage
     from starclust._search.result import CUTOFF_FILE, IMAGE_FILE
 
     writers = {}
     if args.on_image:
         maps = result.density.on_image(_image(args))
-        writers[IMAGE_FILE] = lambda path: _export.write_maps(maps, path)
+        writers[IMAGE_FILE] = lambda path: _storage.write_maps(maps, path)
     if args.plot_cutoff:
         figure = _plotting.cutoff_figure(result._findings)
-        writers[CUTOFF_FILE] = lambda path: _plotting.save(figure, path, _export.FORMAT_TEXT)
+        writers[CUTOFF_FILE] = lambda path: _plotting.save(figure, path, _storage.FORMAT_TEXT)
     return writers

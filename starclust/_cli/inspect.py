@@ -72,12 +72,12 @@ def run(args: argparse.Namespace) -> None:
 
 def _results(args: argparse.Namespace, files: Sequence[str]) -> Iterator[tuple[Any, Any, Path]]:
     """Yield each result to inspect, with the ids of its clusters and the directory to write to."""
-    from starclust import _export
+    from starclust import _storage
     from starclust._base import InputError
     from starclust._search.find import as_finder, find_clusters
 
     directory, search = Path(args.catalog).expanduser(), options.search_options(args)
-    if not _export.is_survey(directory):
+    if not _storage.is_survey(directory):
         if args.stars:
             raise InputError("--catalog goes with the directory of a survey. Leave it out.")
         if (directory / "clusters.ecsv").is_file():
@@ -88,7 +88,7 @@ def _results(args: argparse.Namespace, files: Sequence[str]) -> Iterator[tuple[A
         options.check_output(args, files)
         yield find_clusters(args.catalog, **search), args.cluster, args.output
         return
-    from starclust.survey._stored import read_survey
+    from starclust.survey._output.reading import read_survey
 
     if search != {"method": as_finder(None)}:
         raise InputError("A survey is inspected as it was searched. Leave out the search options.")
@@ -97,6 +97,6 @@ def _results(args: argparse.Namespace, files: Sequence[str]) -> Iterator[tuple[A
     survey, is_one = read_survey(directory), len(args.cluster) == 1
     outputs = {k: args.output if is_one else args.output / f"cluster_{k}" for k in args.cluster}
     for output in outputs.values():
-        _export.check_writable(output, files, overwrite=args.overwrite)
+        _storage.check_writable(output, files, overwrite=args.overwrite)
     for number, output in outputs.items():
         yield survey.around(number, catalog=args.stars), number, output

@@ -130,7 +130,7 @@ def add_field_options(parser: argparse.ArgumentParser) -> None:
 
 def field_options(args: argparse.Namespace) -> dict[str, Any]:
     """Set the number of threads, and return the background and footprint arguments."""
-    from starclust._geometry import set_threads
+    from starclust._parallel.threads import set_threads
 
     set_threads(args.threads)
     return given(args, FIELD_FLAGS)
@@ -180,6 +180,6 @@ def add_output_options(parser: argparse.ArgumentParser, default: str | None = No
 
 def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
     """Refuse, before any work is done, if these files cannot be written."""
-    from starclust._export import check_writable
+    from starclust._storage import check_writable
 
     check_writable(args.output, names, overwrite=args.overwrite)

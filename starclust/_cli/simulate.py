@@ -83,14 +83,14 @@ def run(args: argparse.Namespace) -> None:
     """Simulate, write and print the truth."""
     from astropy.table import Table
 
-    from starclust import _export
+    from starclust import _storage
     from starclust._base import InputError
     from starclust._results.summary import counted
 
     path = args.output
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"-o needs a file whose name ends in {', '.join(_FORMATS)}, not {path}.")
-    _export.check_writable(path.parent, [path.name], overwrite=args.overwrite)
+    _storage.check_writable(path.parent, [path.name], overwrite=args.overwrite)
     seed = secrets.randbits(31) if args.seed is None else args.seed
     table = _simulate(args, seed)
     table.meta["seed"] = seed
@@ -105,7 +105,7 @@ def run(args: argparse.Namespace) -> None:
     if form != "ascii.ecsv":  # the others cannot hold nested metadata
         table = Table(table, meta={"comments": [f"Seed {seed}", *lines]})
     writers = {path.name: partial(table.write, format=form)}
-    _export.write_files(path.parent, writers, overwrite=args.overwrite)
+    _storage.write_files(path.parent, writers, overwrite=args.overwrite)
     say("\n".join([*lines, f"Wrote {counted(len(table), 'star')} to {path} (seed {seed})"]))
 
 

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Search, write and print."""
     from starclust.survey import find_clusters
-    from starclust.survey._workspace import FILES
+    from starclust.survey._run.workspace import FILES
 
     given = options.given(args, [*_READING, *_SEARCH, *_TILES, "known"])
     result = find_clusters(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import QTable, Table
 
-from starclust import _export
+from starclust import _storage
 from starclust._base import InputError, progress, warn
 from starclust._compare.matching import agreement
 from starclust._finders import METHODS, POSITIONAL, Finder
@@ -70,7 +70,7 @@ class Comparison:
 
         return _plotting.shown(self._figure())
 
-    def write(self, directory: _export.PathLike, *, overwrite: bool = False) -> None:
+    def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write ``comparison.ecsv`` and ``comparison.png``: both or, on any failure, neither.
 
         Parameters
@@ -82,12 +82,12 @@ class Comparison:
         """
         from starclust import _plotting
 
-        writers: _export.Writers = {
-            FILES[0]: lambda path: _export.write_ecsv(self.clusters, path),
-            FILES[1]: lambda path: _plotting.save(self._figure(), path, _export.FORMAT_TEXT),
+        writers: _storage.Writers = {
+            FILES[0]: lambda path: _storage.write_ecsv(self.clusters, path),
+            FILES[1]: lambda path: _plotting.save(self._figure(), path, _storage.FORMAT_TEXT),
         }
         inputs = [path for result in self._results.values() for path in result._findings.inputs]
-        _export.write_files(directory, writers, overwrite=overwrite, inputs=inputs)
+        _storage.write_files(directory, writers, overwrite=overwrite, inputs=inputs)
 
     def _figure(self) -> "Figure":
         from starclust._compare.figure import panels

@@ -17,12 +17,13 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from starclust._base import Bools, Floats, InputError, Ints, require, warn
-from starclust._catalog import Catalog, hdus
-from starclust._catalog.blocks import decode, read_all
-from starclust._catalog.files import reading, unpacked
+from starclust._catalog import Catalog
 from starclust._field.frame import Frame
 from starclust._geometry.grid import Grid
 from starclust._geometry.polygons import Shape, contour, polygonal
+from starclust._io import hdus
+from starclust._io.files import reading, unpacked
+from starclust._io.text.blocks import decode, read_all
 
 #: The edge of a mask is traced on a raster of half the spacing of the stars, but with so many
 #: pixels a side at least and at most. A first, coarser raster finds where to put it.

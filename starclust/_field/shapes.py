@@ -16,10 +16,10 @@ from astropy.wcs import WCS
 from shapely import affinity
 
 from starclust._base import Floats, InputError
-from starclust._catalog.blocks import decode, read_all
-from starclust._catalog.files import reading, unpacked
 from starclust._field.frame import Frame
 from starclust._geometry.polygons import Shape, polygonal
+from starclust._io.files import reading, unpacked
+from starclust._io.text.blocks import decode, read_all
 
 RegionLike: TypeAlias = regions.Region | regions.Regions | str | os.PathLike[str]
 Role: TypeAlias = Literal["source", "background"]

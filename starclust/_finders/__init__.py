@@ -1,14 +1,14 @@
 """The methods. Each decides which areas or stars are clusters, and nothing else."""
 
 from starclust._finders.base import Detection, Finder, Meaning
-from starclust._finders.comoving import Comoving
-from starclust._finders.counts import StarCounts
+from starclust._finders.classic.counts import StarCounts
+from starclust._finders.classic.neighbors import NearestNeighbor
+from starclust._finders.classic.tree import MinimumSpanningTree
+from starclust._finders.classic.voronoi import Voronoi
 from starclust._finders.extents import Extent
-from starclust._finders.isochrone import IsochroneFilter
+from starclust._finders.mixture.comoving import Comoving
+from starclust._finders.mixture.isochrone import IsochroneFilter
 from starclust._finders.multiscale import Multiscale
-from starclust._finders.neighbors import NearestNeighbor
-from starclust._finders.tree import MinimumSpanningTree
-from starclust._finders.voronoi import Voronoi
 
 #: The finders that can be asked for by name.
 METHODS: dict[str, Finder] = {

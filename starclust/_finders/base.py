@@ -13,7 +13,7 @@ from astropy.table import Table
 from starclust._background import Background
 from starclust._base import Bools, Floats, Ints
 from starclust._field import Field
-from starclust._finders.cutoff import Cutoff
+from starclust._finders.classic.cutoff import Cutoff
 from starclust._finders.extents import Extent
 from starclust._finders.options import min_members_option, require_integer
 

@@ -9,7 +9,6 @@ from starclust._geometry.hull import convex_hull
 from starclust._geometry.ordering import distinct
 from starclust._geometry.pointset import PointSet, spanning_tree
 from starclust._geometry.tessellation import Tessellation
-from starclust._geometry.threads import set_threads
 
 __all__ = [
     "PointSet",
@@ -17,6 +16,5 @@ __all__ = [
     "components",
     "convex_hull",
     "distinct",
-    "set_threads",
     "spanning_tree",
 ]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from starclust._base import Floats, Ints
-from starclust._geometry.threads import map_ranges
+from starclust._parallel.threads import map_ranges
 
 #: About this many points outline the polygon inside which no point can be a vertex of the hull.
 SAMPLE_SIZE = 20_000

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.threads import map_ranges
+from starclust._parallel.threads import map_ranges
 
 #: Bits of a coordinate that are interleaved by one look-up; the table stays in the fastest cache.
 TABLE_BITS = 11

@@ -13,7 +13,7 @@ from starclust._geometry.kernels import kdtree, neighbors
 from starclust._geometry.mesh import Mesh
 from starclust._geometry.ordering import distinct
 from starclust._geometry.tessellation import Tessellation
-from starclust._geometry.threads import map_ranges, thread_count
+from starclust._parallel.threads import map_ranges, thread_count
 
 #: Up to this many points, a table of all distances is the quickest way to a spanning tree.
 FEW_POINTS = 200

@@ -7,7 +7,7 @@ from starclust._base import Floats, Ints
 from starclust._geometry.kernels import boruvka, delaunay, raster, voronoi
 from starclust._geometry.kernels.kdtree import Tree
 from starclust._geometry.mesh import GUARD_DISTANCE, POINT_CONTACT, Mesh, guards
-from starclust._geometry.threads import map_ranges
+from starclust._parallel.threads import map_ranges
 
 #: Qhull rounds squared coordinates, and so drops or misjoins points that are very close. Those with
 #: a neighbour within this fraction of the data's width are kept from it and inserted exactly.

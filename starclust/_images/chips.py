@@ -13,7 +13,8 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from starclust._base import Bools, Floats, InputError, warn
-from starclust._catalog.hdus import (
+from starclust._catalog.positions.pixels import ImageLike, read_image_header
+from starclust._io.hdus import (
     HDU_TYPES,
     Part,
     extent,
@@ -23,8 +24,7 @@ from starclust._catalog.hdus import (
     sky_wcs,
     split_name,
 )
-from starclust._catalog.image import ImageLike, read_image_header
-from starclust._catalog.names import listing
+from starclust._vocabulary.names import listing
 
 #: Names of extensions that describe an image: its errors, weights, flags and distortions.
 _COMPANIONS = re.compile(

@@ -14,14 +14,14 @@ from scipy import ndimage
 
 from starclust._base import Bools, Floats, InputError, StarclustWarning, progress, warn
 from starclust._catalog import Catalog, load_catalog
-from starclust._catalog.hdus import Part, pixels_to_sky, sky_to_pixels
-from starclust._catalog.image import ImageLike
+from starclust._catalog.positions.pixels import ImageLike
 from starclust._field import Field, Frame, make_field
 from starclust._geometry.grid import Grid, block_sum
 from starclust._geometry.polygons import Shape, contour, polygonal
 from starclust._images.chips import Chip, read_chips
 from starclust._images.sky import FIRST_BOX, NARROWEST, level_and_noise, measure_fwhm
 from starclust._images.stars import ChipStars, find_stars
+from starclust._io.hdus import Part, pixels_to_sky, sky_to_pixels
 
 #: Noise reaches this many sigma about once in three million pixels.
 THRESHOLD = 5.0

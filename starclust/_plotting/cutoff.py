@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from starclust._base import InputError
-from starclust._finders.cutoff import Cutoff
+from starclust._finders.classic.cutoff import Cutoff
 from starclust._plotting.figures import new_figure
 from starclust._plotting.maps import BOUNDARY_COLOR
 from starclust._results import Findings

@@ -9,7 +9,7 @@ from astropy.table import QTable, Table
 from starclust._base import Bools, Floats, Ints
 from starclust._field import Frame
 from starclust._finders.base import Sequences
-from starclust._finders.cutoff import Cutoff
+from starclust._finders.classic.cutoff import Cutoff
 from starclust._geometry.polygons import Shape
 from starclust._images import Picture
 from starclust._results.density import DensityMap

@@ -11,16 +11,16 @@ import shapely
 from astropy.table import Column, QTable, Table
 
 from starclust._base import Bools, Floats, InputError, Ints, StarclustWarning, warn
-from starclust._catalog import Catalog, find_column, load_catalog
+from starclust._catalog import Catalog, load_catalog
 from starclust._catalog.astrometry import ASTROMETRY, read_astrometry
 from starclust._catalog.measured import find_numeric, numbers, real_unit
-from starclust._catalog.names import resolve_column, split_unit
-from starclust._catalog.values import unmask
 from starclust._field import Frame
 from starclust._field.frame import unit_vectors
+from starclust._finders.mixture.model.measurements import AU_PER_YEAR
 from starclust._geometry.polygons import Shape
-from starclust._mixture.measurements import AU_PER_YEAR
 from starclust._results.table import position_axes, positions_in
+from starclust._vocabulary.names import find_column, resolve_column, split_unit
+from starclust._vocabulary.values import unmask
 
 #: A detection's pmra, pmdec or parallax, by name: the value and its error.
 Means = Mapping[str, tuple[float, float]]

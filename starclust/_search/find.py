@@ -11,16 +11,17 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from starclust._background import Background, BackgroundLike, estimate_background
-from starclust._background.template import fit_template
+from starclust._background.template import Template
+from starclust._background.template.fitting import fit_template
 from starclust._base import InputError
 from starclust._catalog import load_catalog
-from starclust._export import files_among
 from starclust._field import Field, make_field
 from starclust._finders import DEFAULTS, METHODS, Finder
-from starclust._images import Picture, Template, is_image, load_image
+from starclust._images import Picture, is_image, load_image
 from starclust._results.measure import measure
 from starclust._results.table import plain, search_meta
 from starclust._search.result import Result
+from starclust._storage import files_among
 
 
 def find_clusters(

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 
-from starclust import _export
+from starclust import _storage
 from starclust._base import Floats, InputError, Ints
 from starclust._results import DensityMap, Findings, summary
 
@@ -64,13 +64,13 @@ class Result:
         follows its polygon and has ``region.meta["include"] == 0``.
         """
         frame = self._findings.frame
-        rings = _export.rings(self.clusters, self._findings.boundaries, frame)
-        return _export.to_regions(rings, frame.on_sky)
+        rings = _storage.rings(self.clusters, self._findings.boundaries, frame)
+        return _storage.to_regions(rings, frame.on_sky)
 
     @cached_property
     def density(self) -> DensityMap:
         """The maps of density, background, significance, coverage and labels."""
-        return _export.published_maps(self._findings)
+        return _storage.published_maps(self._findings)
 
     @property
     def stars(self) -> Table | None:
@@ -91,7 +91,7 @@ class Result:
         if self._findings.frame.on_sky:
             centers = SkyCoord(clusters["ra"], clusters["dec"])
             return list(map(SkyCircularAperture, centers, clusters["r_eq"]))
-        grid = _export.ds9_grid(self._findings)
+        grid = _storage.ds9_grid(self._findings)
         centers = grid.to_pixel(np.column_stack([clusters["x"].value, clusters["y"].value]))
         return list(map(CircularAperture, centers, clusters["r_eq"].value / grid.pixel))
 
@@ -145,7 +145,7 @@ class Result:
 
         return _plotting.shown(_plotting.cutoff_figure(self._findings))
 
-    def write(self, directory: _export.PathLike, *, overwrite: bool = False) -> None:
+    def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write the result as five files: all of them or, on any failure, none.
 
         They are ``clusters.ecsv``, ``members.fits``, ``clusters.reg``, ``density.fits`` and
@@ -162,25 +162,27 @@ class Result:
         """
         self._write(directory, {}, overwrite)
 
-    def _write(self, directory: _export.PathLike, extras: _export.Writers, overwrite: bool) -> None:
+    def _write(
+        self, directory: _storage.PathLike, extras: _storage.Writers, overwrite: bool
+    ) -> None:
         """Write `FILES` together with any of the optional files."""
         optional = "|".join(map(re.escape, (CUTOFF_FILE, IMAGE_FILE)))
         writers = {**self._writers(), **extras}
-        _export.write_files(
+        _storage.write_files(
             directory, writers, overwrite=overwrite, optional=optional, inputs=self._findings.inputs
         )
 
-    def _writers(self) -> _export.Writers:
+    def _writers(self) -> _storage.Writers:
         """Return the function that writes each of `FILES`, and the stars of an image."""
         from starclust import _plotting
 
-        findings, text = self._findings, _export.FORMAT_TEXT
-        stars = {_export.STARS_FILE: lambda path: _export.write_stars(findings, path)}
+        findings, text = self._findings, _storage.FORMAT_TEXT
+        stars = {_storage.STARS_FILE: lambda path: _storage.write_stars(findings, path)}
         return {
-            "clusters.ecsv": lambda path: _export.write_ecsv(findings.clusters, path),
-            "members.fits": lambda path: _export.write_members(findings, self.density, path),
-            "clusters.reg": lambda path: _export.write_ds9(findings, path),
-            "density.fits": lambda path: _export.write_maps(self.density, path),
+            "clusters.ecsv": lambda path: _storage.write_ecsv(findings.clusters, path),
+            "members.fits": lambda path: _storage.write_members(findings, self.density, path),
+            "clusters.reg": lambda path: _storage.write_ds9(findings, path),
+            "density.fits": lambda path: _storage.write_maps(self.density, path),
             "overview.png": lambda path: _plotting.save(_plotting.overview(findings), path, text),
             **({} if findings.picture is None else stars),
         }

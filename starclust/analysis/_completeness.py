@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 from astropy.table import Column, QTable, Table, vstack
 
-from starclust import _export, simulate
+from starclust import _storage, simulate
 from starclust._base import Floats, InputError, Ints, StarclustWarning, progress
 from starclust._catalog.measured import real_unit
 from starclust._geometry.polygons import Shape, polygonal
@@ -70,7 +70,7 @@ class Completeness:
 
         return shown(_figure(self.table))
 
-    def write(self, directory: _export.PathLike, *, overwrite: bool = False) -> None:
+    def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write ``completeness.ecsv`` and ``completeness.png``: both or, on failure, neither.
 
         Parameters
@@ -83,11 +83,11 @@ class Completeness:
         from starclust._plotting import save
 
         writers = (
-            partial(_export.write_ecsv, self.table),
-            partial(save, _figure(self.table), software=_export.FORMAT_TEXT),
+            partial(_storage.write_ecsv, self.table),
+            partial(save, _figure(self.table), software=_storage.FORMAT_TEXT),
         )
         named = dict(zip(FILES, writers, strict=True))
-        _export.write_files(directory, named, overwrite=overwrite, inputs=self._inputs)
+        _storage.write_files(directory, named, overwrite=overwrite, inputs=self._inputs)
 
 
 def completeness(

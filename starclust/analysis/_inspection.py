@@ -11,16 +11,16 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable, Table
 
-from starclust import _export
+from starclust import _storage
 from starclust._base import InputError, progress, warn
 from starclust._catalog.photometry import read_color, read_magnitude, read_mass
-from starclust._export.columns import to_hdu
-from starclust._export.version import stamp
 from starclust._results import Findings
 from starclust._search.result import Result
+from starclust._storage.columns import to_hdu
+from starclust._storage.version import stamp
 from starclust.analysis import _report, _tables
-from starclust.analysis._dossier import Dossier, Observables, compile_dossier
 from starclust.analysis._kinematics import astrometry_of, found_by_motion
+from starclust.analysis._measurements import Dossier, Observables, compile_dossier
 from starclust.analysis._neighborhood import findings_of, index_of
 from starclust.analysis._profile import Profile
 from starclust.analysis._structure import warn_of_field
@@ -83,7 +83,7 @@ class Inspection:
             )
         return shown(draw_page(self._dossiers[cluster], self._observables))
 
-    def write(self, directory: _export.PathLike, *, overwrite: bool = False) -> None:
+    def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write the tables and the pages: all of them or, on any failure, none.
 
         They are ``inspection.ecsv``, ``subclusters.ecsv``, ``cluster_1.png`` and so on, and
@@ -99,7 +99,7 @@ class Inspection:
         """
         self._write(directory, overwrite, report=False)
 
-    def write_report(self, directory: _export.PathLike, *, overwrite: bool = False) -> None:
+    def write_report(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write ``report.html``, a page for exploring the clusters in a browser.
 
         It is one file of at most about 15 MB, and needs neither a network nor a server. Writing it
@@ -113,27 +113,27 @@ class Inspection:
             Whether a file of this name may be replaced.
         """
         writers = {_report.FILE: self._write_report}
-        _export.write_files(directory, writers, overwrite=overwrite, inputs=self._findings.inputs)
+        _storage.write_files(directory, writers, overwrite=overwrite, inputs=self._findings.inputs)
 
-    def _write(self, directory: _export.PathLike, overwrite: bool, report: bool) -> None:
+    def _write(self, directory: _storage.PathLike, overwrite: bool, report: bool) -> None:
         from starclust._plotting import save
         from starclust.analysis._page import draw_page
 
         waiting = iter(progress(self._dossiers.values(), "Drawing"))
 
         def write_next_page(path: Path) -> None:
-            save(draw_page(next(waiting), self._observables), path, _export.FORMAT_TEXT)
+            save(draw_page(next(waiting), self._observables), path, _storage.FORMAT_TEXT)
 
         tables = (
-            partial(_export.write_ecsv, self.clusters),
-            partial(_export.write_ecsv, self.subclusters),
+            partial(_storage.write_ecsv, self.clusters),
+            partial(_storage.write_ecsv, self.subclusters),
             self._write_membership,
         )
         writers: dict[str, Any] = dict(zip(FILES, tables, strict=True))
         writers |= {f"cluster_{number}.png": write_next_page for number in self._dossiers}
         if report:
             writers[_report.FILE] = self._write_report
-        _export.write_files(
+        _storage.write_files(
             directory,
             writers,
             overwrite=overwrite,

@@ -11,14 +11,14 @@ from astropy.table import Row
 from starclust._base import Floats, InputError
 from starclust._catalog.astrometry import Astrometry, read_astrometry
 from starclust._field import RegionLike, region_to_shape
-from starclust._mixture.measurements import turn_at
+from starclust._finders.mixture.model.measurements import turn_at
 from starclust._results import Findings
 from starclust._search.result import Result
-from starclust.analysis._cells import Cells
 from starclust.analysis._membership import fit_membership
+from starclust.analysis._motion_test import FEWEST_STARS, ScanResult, scan
 from starclust.analysis._neighborhood import FIELD_STARS, Neighborhood, findings_of, index_of
+from starclust.analysis._polar_counts import Cells
 from starclust.analysis._profile import Fitted
-from starclust.analysis._scan import FEWEST_STARS, ScanResult, scan
 
 # The stars inside are compared with so many times their number of the nearest field stars. More
 # would add little power, and would let gradients across the field pass for a difference.

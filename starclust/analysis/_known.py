@@ -11,11 +11,11 @@ import shapely
 
 from starclust._base import Floats, InputError, StarclustWarning
 from starclust._catalog.astrometry import ASTROMETRY, Astrometry
-from starclust._export import files_among
 from starclust._results import Findings
 from starclust._results.known import Means, name_clusters
 from starclust._results.table import positions_in
 from starclust._search.result import Result
+from starclust._storage import files_among
 from starclust.analysis._kinematics import SIGNIFICANT, astrometry_of, measure_motion
 from starclust.analysis._neighborhood import Neighborhood, filled, findings_of
 from starclust.analysis._profile import fit_neighborhood

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln, logit, logsumexp, ndtri
 
 from starclust._base import Bools, Floats
-from starclust.analysis._cells import RINGS, Cells
+from starclust.analysis._polar_counts import RINGS, Cells
 
 # The spatial profile is (1 + (r / core)^2)^-slope * exp(-(r / taper)^2). The core is in outermost
 # radii; each pair is a slope and the taper in core radii. The taper is smooth, as a star beyond a

@@ -18,8 +18,8 @@ from starclust._catalog.astrometry import ASTROMETRY
 from starclust._catalog.measured import Measured
 from starclust._finders.extents import MEMBERSHIP
 from starclust._plotting import escaped, new_figure
-from starclust.analysis._dossier import Dossier, Observables
 from starclust.analysis._kinematics import Kinematics
+from starclust.analysis._measurements import Dossier, Observables
 from starclust.analysis._rings import Estimate
 
 COLUMNS, PANEL_INCHES, TEXT_INCHES = 3, 4.2, 1.6

@@ -11,13 +11,13 @@ from scipy.special import chdtrc, kl_div
 from starclust._base import Floats, InputError, Ints
 from starclust._catalog.measured import real_unit
 from starclust._search.result import Result
-from starclust.analysis._cells import RINGS, Cells
 from starclust.analysis._neighborhood import (
     Neighborhood,
     equivalent_radius,
     findings_of,
     index_of,
 )
+from starclust.analysis._polar_counts import RINGS, Cells
 from starclust.analysis._rings import Estimate, RingFit, fit_gaussian, fit_king
 from starclust.analysis._shape import fit_ellipse
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from starclust._base import Floats
-from starclust.analysis._cells import Cells
+from starclust.analysis._polar_counts import Cells
 
 # The log-likelihood drops by this much at the ends of a 68.3% interval.
 ONE_SIGMA = 0.5

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime, least_squares
 from scipy.special import kl_div
 
 from starclust._base import Floats
-from starclust.analysis._cells import Cells
+from starclust.analysis._polar_counts import Cells
 
 # Bounds on x, y, two components of the stretch, log scale, inverse slope, log peak and background.
 # Lengths are in units of the first guess at the size, densities in units of the mean density.

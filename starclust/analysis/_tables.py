@@ -11,7 +11,7 @@ from starclust._catalog.astrometry import ASTROMETRY, Astrometry
 from starclust._catalog.measured import real_unit
 from starclust._results import Findings
 from starclust._results.table import position_axes
-from starclust.analysis._dossier import Dossier, Observables
+from starclust.analysis._measurements import Dossier, Observables
 
 _ESTIMATES = {
     "n_members": "Members under the King profile",

@@ -15,8 +15,8 @@ from astropy.table import Column, Table
 from numpy.random import Generator
 
 from starclust._base import Floats, Ints
-from starclust._catalog.errors import ERROR_RATIOS, gaia_parallax_error
-from starclust._mixture.measurements import AU_PER_YEAR
+from starclust._catalog.uncertainties import ERROR_RATIOS, gaia_parallax_error
+from starclust._finders.mixture.model.measurements import AU_PER_YEAR
 from starclust.simulate._clusters import ClusterModel
 
 KM_S = u.km / u.s

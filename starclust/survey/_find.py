@@ -8,26 +8,26 @@ from typing import Any
 import astropy.units as u
 from astropy.table import QTable
 
-from starclust import _export
+from starclust import _storage
+from starclust._background.template import Template
 from starclust._base import InputError, require, warn
-from starclust._catalog.frames import PLANE_FRAMES
 from starclust._field import Frame
 from starclust._finders import Finder
 from starclust._finders.options import require_integer, require_length
-from starclust._images import Template
 from starclust._results.known import name_clusters
 from starclust._search.find import as_finder
-from starclust.survey._around import describe_source
-from starclust.survey._engine import ClusterError, Engine
-from starclust.survey._footprint import as_footprint
-from starclust.survey._job import Job, json_writer
-from starclust.survey._publish import publish
-from starclust.survey._result import SurveyResult
-from starclust.survey._schedule import HOPELESS, Schedule
-from starclust.survey._source import Source, open_source
-from starclust.survey._stars import Selection
-from starclust.survey._tiles import WIDEST_MARGIN
-from starclust.survey._workspace import claim
+from starclust._vocabulary.frames import PLANE_FRAMES
+from starclust.survey._input.footprint import as_footprint
+from starclust.survey._input.selection import Selection
+from starclust.survey._input.source import Source, open_source
+from starclust.survey._output.around import describe_source
+from starclust.survey._output.publish import publish
+from starclust.survey._output.result import SurveyResult
+from starclust.survey._run.engine import ClusterError, Engine
+from starclust.survey._run.job import Job, json_writer
+from starclust.survey._run.schedule import HOPELESS, Schedule
+from starclust.survey._run.workspace import claim
+from starclust.survey._tiling.tiles import WIDEST_MARGIN
 
 #: Smaller tiles have too few stars to tell a cluster from the field.
 _FEWEST_TILE_STARS = 1000
@@ -35,7 +35,7 @@ _FEWEST_TILE_STARS = 1000
 
 def find_clusters(
     catalog: Any,
-    directory: _export.PathLike,
+    directory: _storage.PathLike,
     *,
     method: str | Finder | None = None,
     background: str | u.Quantity = "local",
@@ -146,7 +146,7 @@ def find_clusters(
     )
     if known is not None:  # a fault in the list should show before the search
         name_clusters(QTable({"ra": [], "dec": []}), [], [], known)
-    inputs = source.files | _export.files_among(finder, footprint, template, known)
+    inputs = source.files | _storage.files_among(finder, footprint, template, known)
     with claim(_after_a_trial(job, source), source, inputs, overwrite) as workspace:
         job = workspace.job
         with Engine(job, scheduler, workers) as engine:

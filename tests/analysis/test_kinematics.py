@@ -8,7 +8,7 @@ from scipy import stats
 
 import starclust
 from starclust import InputError, StarclustWarning, analysis, simulate
-from starclust.analysis._scan import _log_tail, scan
+from starclust.analysis._motion_test import _log_tail, scan
 
 
 def test_tail_is_hypergeometric():

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from starclust import InputError, StarclustWarning
-from starclust._catalog import find_column, load_catalog, read_image_header
-from starclust._catalog.columns import choose_columns
+from starclust._catalog import load_catalog, read_image_header
+from starclust._catalog.positions.choosing import choose_columns
+from starclust._vocabulary.names import find_column
 
 N = 20
 RNG = np.random.default_rng(3)

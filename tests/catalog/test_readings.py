@@ -8,7 +8,8 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from starclust import InputError, StarclustWarning
-from starclust._catalog import blocks, load_catalog
+from starclust._catalog import load_catalog
+from starclust._io.text import blocks
 
 N = 60
 RNG = np.random.default_rng(4)

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 import starclust
 from starclust import MinimumSpanningTree, NearestNeighbor, StarCounts, Voronoi, simulate
-from starclust._finders import levels, tree
-from starclust._finders.cutoff import at_break
+from starclust._finders.classic import levels, tree
+from starclust._finders.classic.cutoff import at_break
 
 POINTS = positions(catalog("control"))
 

@@ -14,9 +14,10 @@ import pytest
 from scipy.spatial import Delaunay, KDTree
 
 from starclust._base import InputError
-from starclust._geometry import PointSet, distinct, pointset, set_threads
-from starclust._geometry.kernels import delaunay, jit, predicates
-from starclust._geometry.threads import thread_count
+from starclust._geometry import PointSet, distinct, pointset
+from starclust._geometry.kernels import delaunay, predicates
+from starclust._parallel import jit
+from starclust._parallel.threads import set_threads, thread_count
 
 
 @pytest.fixture(autouse=True)

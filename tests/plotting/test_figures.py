@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import shapely
 from astropy.visualization.wcsaxes import WCSAxes
-from export.handmade import make_result
 from matplotlib import pyplot
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from storage.handmade import make_result
 
 import starclust
 from starclust import InputError, Result, _plotting, simulate

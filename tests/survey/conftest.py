@@ -27,5 +27,5 @@ def client():
 
 @pytest.fixture(autouse=True)
 def quick_figures(monkeypatch):
-    monkeypatch.setattr("starclust.survey._figure._PIXELS", 120)
+    monkeypatch.setattr("starclust.survey._output.figure._PIXELS", 120)
     monkeypatch.setattr("starclust._plotting.figures._DPI", 30)

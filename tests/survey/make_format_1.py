@@ -14,9 +14,9 @@ from skies import disc
 
 from starclust import survey
 from starclust._plotting import figures
-from starclust.survey import _figure, _maps
+from starclust.survey._output import figure, maps
 
-_maps._LONGEST_SIDE, _figure._PIXELS, figures._DPI = 40, 120, 20
+maps._LONGEST_SIDE, figure._PIXELS, figures._DPI = 40, 120, 20
 with tempfile.TemporaryDirectory() as folder:
     stars = disc((90, 54), 1, 1200, [(90, 54, 0.03, 100), (91, 54.2, 0.02, 50)])
     stars["mag"] = np.linspace(10, 20, len(stars)).round(1)

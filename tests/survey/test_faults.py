@@ -15,7 +15,7 @@ from survey.skies import CORNER, QUICK, disc, small
 
 from starclust import InputError, StarclustWarning, __version__, survey
 from starclust._cli import main
-from starclust.survey import _engine, _tile_search
+from starclust.survey._run import engine, tile_search
 
 LOOPBACK = "127.0.0.1"
 
@@ -117,7 +117,7 @@ def test_a_real_scheduler_that_loses_one_of_two_workers(catalog, reference, tmp_
 
 
 def test_a_failed_tile_is_named_and_tried_again(catalog, reference, tmp_path, monkeypatch, capsys):
-    searched, broken, search = [], {"1-0"}, _tile_search._search
+    searched, broken, search = [], {"1-0"}, tile_search._search
 
     def fragile(job, tile, *arguments):
         searched.append(tile.name)
@@ -125,7 +125,7 @@ def test_a_failed_tile_is_named_and_tried_again(catalog, reference, tmp_path, mo
             raise ZeroDivisionError("by accident")
         return search(job, tile, *arguments)
 
-    monkeypatch.setattr(_tile_search, "_search", fragile)
+    monkeypatch.setattr(tile_search, "_search", fragile)
     command = ["survey", str(catalog), "-o", str(tmp_path), "--workers", "1"]
     with pytest.raises(SystemExit, match="3"):
         main(command)
@@ -187,7 +187,7 @@ def test_the_files_of_another_search_are_not_replaced(catalog, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer(catalog, tmp_path, monkeypatch):
-    monkeypatch.setattr(_engine, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(engine, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind((LOOPBACK, 0))
         address = f"tcp://{LOOPBACK}:{deaf.getsockname()[1]}"
@@ -202,7 +202,7 @@ def test_the_cluster_of_these_tests_listens_on_loopback_only(client):
 
 
 def test_a_scheduler_without_workers_says_what_it_waits_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(_engine, "_PATIENCE", 0.05)
+    monkeypatch.setattr(engine, "_PATIENCE", 0.05)
     notes = []
     with loopback_cluster(0) as cluster, warnings.catch_warnings():
         warnings.simplefilter("always", StarclustWarning)
@@ -224,7 +224,7 @@ def test_a_scheduler_without_workers_says_what_it_waits_for(tmp_path, monkeypatc
 )
 @pytest.mark.parametrize("is_late", [False, True])
 def test_a_worker_without_this_starclust_is_refused(package, fault, is_late, tmp_path, monkeypatch):
-    monkeypatch.setattr(_engine, "_PATIENCE", 0.2)
+    monkeypatch.setattr(engine, "_PATIENCE", 0.2)
     (tmp_path / "starclust.py").write_text(package)
     with loopback_cluster(0) as cluster, ExitStack() as stack, warnings.catch_warnings():
         address = cluster.scheduler_address

@@ -11,10 +11,13 @@ from astropy.table import MaskedColumn, Table
 from survey.skies import CORNER, MIDDLE, QUICK, centers, disc, sky, small
 
 from starclust import InputError, NearestNeighbor, StarclustWarning, survey
-from starclust.survey import _healpix, _pieces, _source, _store
-from starclust.survey._job import Job
-from starclust.survey._stars import Selection
-from starclust.survey._tiles import PASSES, Tile
+from starclust.survey._input import pieces as _pieces
+from starclust.survey._input import source as _source
+from starclust.survey._input.selection import Selection
+from starclust.survey._run import star_cache
+from starclust.survey._run.job import Job
+from starclust.survey._tiling import healpix
+from starclust.survey._tiling.tiles import PASSES, Tile
 
 WHERE = "mag < 19"
 
@@ -183,8 +186,8 @@ def test_views_and_the_keys_of_hive_folders_reach_the_members(stars, client, tmp
 
 def write_hats(table, path, order=2, kind="object", is_sorted=True):
     """Write a HATS catalogue, and return its rows in the order of its files."""
-    cells = _healpix.cells_of(np.column_stack([table["ra"], table["dec"]]))
-    partition = _healpix.coarsen(cells, order)
+    cells = healpix.cells_of(np.column_stack([table["ra"], table["dec"]]))
+    partition = healpix.coarsen(cells, order)
     index = np.argsort(cells if is_sorted else partition, kind="stable")
     folder = path / "dataset" / f"Norder={order}" / "Dir=0"
     folder.mkdir(parents=True)
@@ -199,20 +202,20 @@ def write_hats(table, path, order=2, kind="object", is_sorted=True):
 
 @pytest.mark.parametrize("is_sorted", [True, False])
 def test_hats_partitions_give_in_place_what_a_sorted_copy_does(is_sorted, tmp_path, monkeypatch):
-    monkeypatch.setattr(_store, "_BLOCK", 16)
-    monkeypatch.setattr(_store, "_LANDMARKS", 100)
+    monkeypatch.setattr(star_cache, "_BLOCK", 16)
+    monkeypatch.setattr(star_cache, "_LANDMARKS", 100)
     table = disc(CORNER, 9, 4000)
     table["mag"] = np.linspace(10, 20, len(table))
     table = write_hats(table, tmp_path / "in", is_sorted=is_sorted)
     source = _source.open_source(tmp_path / "in", None, tmp_path / "out")
     selection = Selection(source.defaults, WHERE, finder=NearestNeighbor(weights="mag"))
     job = Job(tmp_path / "out", selection.finder, "local", None, selection, 1000, 0)
-    summaries = [_store.store_piece(job, k, p, True) for k, p in enumerate(source.pieces)]
+    summaries = [star_cache.store_piece(job, k, p, True) for k, p in enumerate(source.pieces)]
     assert sum(path.stat().st_size for path in job.stars.iterdir()) < 8 * len(table)
-    store = _store.Store.of(job, source, summaries, PASSES[0])
-    cells = _healpix.cells_of(np.column_stack([table["ra"], table["dec"]]))
+    store = star_cache.Store.of(job, source, summaries, PASSES[0])
+    cells = healpix.cells_of(np.column_stack([table["ra"], table["dec"]]))
     for order, step in [(2, 1), (4, 5), (7, 400)]:
-        for cell in np.unique(_healpix.coarsen(cells, order))[::step]:
+        for cell in np.unique(healpix.coarsen(cells, order))[::step]:
             ranges = Tile.at(order, int(cell), 0).ranges
             inside = ((cells[:, None] >= ranges[:, 0]) & (cells[:, None] < ranges[:, 1])).any(
                 axis=1
@@ -222,7 +225,7 @@ def test_hats_partitions_give_in_place_what_a_sorted_copy_does(is_sorted, tmp_pa
             assert sorted(fetched.rows) == rows.tolist()
             assert np.array_equal(fetched.values[0], table["mag"][fetched.rows])
             count = store.count(np.array([Tile.at(order, int(cell), 0).span]))[0]
-            true = np.sum((_healpix.coarsen(cells, order) == cell) & (table["mag"] < 19))
+            true = np.sum((healpix.coarsen(cells, order) == cell) & (table["mag"] < 19))
             assert bool(true) <= count == pytest.approx(true, abs=14)
 
 

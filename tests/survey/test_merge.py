@@ -8,16 +8,16 @@ import pytest
 import shapely
 
 from starclust._field import Frame
-from starclust.survey import _healpix
-from starclust.survey._merge import merge
-from starclust.survey._records import Record, Sighting
-from starclust.survey._tiles import Tile
+from starclust.survey._output.merge import merge
+from starclust.survey._run.records import Record, Sighting
+from starclust.survey._tiling import healpix
+from starclust.survey._tiling.tiles import Tile
 
 FRAME = Frame(u.arcmin, (90, 60))
 STARS = np.random.default_rng(0).uniform(-150, 150, (200_000, 2))
 EAST, WEST = (
     Tile.at(4, int(cell), 0)
-    for cell in _healpix.cells_of(FRAME.deproject(np.array([[-1.0, 0], [1, 0]])), 4)
+    for cell in healpix.cells_of(FRAME.deproject(np.array([[-1.0, 0], [1, 0]])), 4)
 )
 
 

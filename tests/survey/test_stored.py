@@ -15,7 +15,8 @@ from survey.skies import CORNER, centers, disc, sky
 
 import starclust
 from starclust import InputError, analysis, read_result, survey
-from starclust.survey import _pieces, _tile_search
+from starclust.survey._input import pieces
+from starclust.survey._run import tile_search
 
 OPTIONS = {"where": "mag < 19.5"}
 pytestmark = pytest.mark.filterwarnings("ignore:The finished tiles.*starclust 1.0.0")
@@ -50,10 +51,8 @@ def test_a_survey_of_the_first_release_opens_without_its_input_or_state(release)
 
 
 def test_a_survey_of_the_first_release_resumes(release, client, monkeypatch):
-    searched, search = [], _tile_search._search
-    monkeypatch.setattr(
-        _tile_search, "_search", lambda *a: searched.append(a[1].name) or search(*a)
-    )
+    searched, search = [], tile_search._search
+    monkeypatch.setattr(tile_search, "_search", lambda *a: searched.append(a[1].name) or search(*a))
     arguments, before = (release / "stars.fits", release / "out"), read_result(release / "out")
     result = survey.find_clusters(*arguments, scheduler=client, **OPTIONS)
     assert not searched
@@ -98,7 +97,7 @@ def test_damage_is_noticed(name, edit, fault, release):
 
 
 def test_known_clusters_name_the_detections_without_a_new_search(release, client, monkeypatch):
-    monkeypatch.setattr(_tile_search, "_search", None)
+    monkeypatch.setattr(tile_search, "_search", None)
     known = Table(
         rows=[("Far", 200, 0), ("B}é", 91, 54.2), ("Faint", 89.5, 53.6), ("A", 90, 54)],
         names=["name", "ra", "dec"],
@@ -121,10 +120,8 @@ def test_a_cluster_is_inspected_from_the_files_that_hold_its_surroundings(
         part.write(tmp_path / "in" / f"{name}.fits")
     options = {"background": "global", "method": "svt", "scheduler": client}
     survey.find_clusters(tmp_path / "in", tmp_path / "out", **options)
-    result, read, reader = read_result(tmp_path / "out"), set(), _pieces.FilePiece.read
-    monkeypatch.setattr(
-        _pieces.FilePiece, "read", lambda *a: read.add(a[0].path.stem) or reader(*a)
-    )
+    result, read, reader = read_result(tmp_path / "out"), set(), pieces.FilePiece.read
+    monkeypatch.setattr(pieces.FilePiece, "read", lambda *a: read.add(a[0].path.stem) or reader(*a))
     for path in (tmp_path / "out" / "tiles").iterdir():
         if path.stem != result.clusters["tile"][0]:
             path.unlink()

@@ -7,14 +7,14 @@ from survey.skies import CORNER, MIDDLE, disc, sky
 
 from starclust._field.field import WIDEST_RADIUS
 from starclust._geometry.grid import Grid
-from starclust.survey import _healpix
-from starclust.survey._tiles import WIDEST_MARGIN, Tile, locate, plan, worth_searching
+from starclust.survey._tiling import healpix
+from starclust.survey._tiling.tiles import WIDEST_MARGIN, Tile, locate, plan, worth_searching
 
 AWKWARD = [(0, 90), (0, -90), (0, 0), (359.99, 41.81), (45, 0), (90, -41.82), (200, 70)]
 
 
 def counter(lonlat):
-    cells = np.sort(_healpix.cells_of(lonlat))
+    cells = np.sort(healpix.cells_of(lonlat))
     return lambda ranges: np.diff(np.searchsorted(cells, ranges))[:, 0]
 
 
@@ -63,7 +63,7 @@ def test_a_given_margin_stops_the_division():
 
 
 def test_a_tile_is_not_divided_if_it_fits_with_the_margin_that_its_parts_would_have():
-    cells = _healpix.n_cells(_healpix.STAR_ORDER)
+    cells = healpix.n_cells(healpix.STAR_ORDER)
 
     def uniform(ranges):
         return (np.diff(ranges)[:, 0] * (48_000 / cells)).round().astype(int)
@@ -74,7 +74,7 @@ def test_a_tile_is_not_divided_if_it_fits_with_the_margin_that_its_parts_would_h
 
 @pytest.mark.parametrize("place", AWKWARD)
 def test_a_tile_fills_its_map_and_the_wcs_agrees_with_its_projection(place):
-    tile = Tile.at(3, int(_healpix.cells_of(np.array([place]), 3)[0]), 0)
+    tile = Tile.at(3, int(healpix.cells_of(np.array([place]), 3)[0]), 0)
     low, high = np.reshape(tile.window.bounds, (2, 2))
     assert tile.window.area > 0.7 * np.prod(high - low)
     grid = Grid.covering(low, high, 2.0)

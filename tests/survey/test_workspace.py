@@ -10,7 +10,8 @@ from survey.skies import QUICK, disc, small
 import starclust
 from starclust import InputError, survey
 from starclust._cli import main
-from starclust.survey import _publish, _tile_search
+from starclust.survey._output import publish
+from starclust.survey._run import tile_search
 
 
 def tree(directory):
@@ -90,11 +91,11 @@ def test_an_interrupted_overwrite_keeps_the_old_survey_and_resumes(out, run, mon
 
     before = tree(out)
     with monkeypatch.context() as patch:
-        patch.setattr(_publish, "merge", interrupt)
+        patch.setattr(publish, "merge", interrupt)
         with pytest.raises(KeyboardInterrupt):
             run(overwrite=True, where="truth < 9")
     assert before.items() <= tree(out).items()
-    monkeypatch.setattr(_tile_search, "_search", None)
+    monkeypatch.setattr(tile_search, "_search", None)
     assert run(overwrite=True, where="truth < 9").clusters.meta["where"] == "truth < 9"
     assert tree(out).keys() == before.keys()
 
@@ -119,8 +120,8 @@ def test_a_second_survey_is_turned_away_while_the_first_runs(out, run, monkeypat
             run(overwrite=True, where="truth < 9")
         return merge(*arguments)
 
-    merge = _publish.merge
-    monkeypatch.setattr(_publish, "merge", meanwhile)
+    merge = publish.merge
+    monkeypatch.setattr(publish, "merge", meanwhile)
     assert run().complete
 
 
@@ -140,8 +141,8 @@ def test_a_task_that_outlives_its_run_cannot_write_into_another_survey(out, run,
         (out / ".survey" / "job.json").write_text("{}")
         return search(*arguments)
 
-    search = _tile_search._search
-    monkeypatch.setattr(_tile_search, "_search", taken_over)
+    search = tile_search._search
+    monkeypatch.setattr(tile_search, "_search", taken_over)
     (out / "tiles" / "1-0.fits").unlink()
     with pytest.raises(InputError, match="Another survey has taken over"):
         run()

@@ -8,8 +8,8 @@ import numpy as np
 
 from starclust._background.tails import deviance_root, significance
 from starclust._base import Bools, Floats, Ints
-from starclust._geometry.threads import map_threads
 from starclust._geometry.windows import WindowSums, ellipse, local_maxima
+from starclust._parallel.threads import map_threads
 
 #: Window radii, in the pixels of a level. The first level adds smaller ones, and has discs only.
 _RADII = (4.0, 5.04, 6.35)

@@ -9,9 +9,9 @@ import numpy as np
 
 from starclust._base import Floats, Ints
 from starclust._geometry.kernels.delaunay import HalfEdges, next_edge
-from starclust._geometry.kernels.jit import compiled, inline
 from starclust._geometry.kernels.voronoi import squared_distance
-from starclust._geometry.threads import map_ranges
+from starclust._parallel.jit import compiled, inline
+from starclust._parallel.threads import map_ranges
 
 
 def spanning_tree(mesh: HalfEdges) -> tuple[Ints, Floats]:

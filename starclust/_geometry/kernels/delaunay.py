@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.jit import compiled, inline, subroutine
 from starclust._geometry.kernels.predicates import Point, in_circle, side, work_space
-from starclust._geometry.threads import map_threads
+from starclust._parallel.jit import compiled, inline, subroutine
+from starclust._parallel.threads import map_threads
 
 #: Each round multiplies the number of points in the mesh by this.
 GROWTH = 4

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.jit import compiled, inline, subroutine
-from starclust._geometry.threads import map_threads
+from starclust._parallel.jit import compiled, inline, subroutine
+from starclust._parallel.threads import map_threads
 
 #: A leaf holds at most this many points, and more than half as many.
 LEAF_SIZE = 16

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.jit import compiled, inline, subroutine
 from starclust._geometry.kernels.kdtree import LEAF_SIZE, Tree, span
-from starclust._geometry.threads import map_ranges
+from starclust._parallel.jit import compiled, inline, subroutine
+from starclust._parallel.threads import map_ranges
 
 #: The window's margin, in units of the j-th distance expected from the node's own density.
 MARGIN = 1.35

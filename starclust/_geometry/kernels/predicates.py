@@ -8,7 +8,7 @@ method and the error bounds are those of Shewchuk (1997, Discrete Comput. Geom. 
 import numpy as np
 
 from starclust._base import Floats
-from starclust._geometry.kernels.jit import inline, subroutine
+from starclust._parallel.jit import inline, subroutine
 
 EPSILON = 2.0**-53
 SIDE_ERROR = (3 + 16 * EPSILON) * EPSILON

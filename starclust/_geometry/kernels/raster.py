@@ -8,9 +8,9 @@ import numpy as np
 
 from starclust._base import Floats, Ints
 from starclust._geometry.kernels.delaunay import HalfEdges
-from starclust._geometry.kernels.jit import compiled, inline
 from starclust._geometry.kernels.voronoi import circumcenters, triangle_of
-from starclust._geometry.threads import map_shares
+from starclust._parallel.jit import compiled, inline
+from starclust._parallel.threads import map_shares
 
 #: A corner of a triangle: y, x and the value there.
 Corner = tuple[float, float, float]

@@ -10,9 +10,9 @@ import numpy as np
 
 from starclust._base import Floats, Ints
 from starclust._geometry.kernels.delaunay import HalfEdges
-from starclust._geometry.kernels.jit import compiled, inline
 from starclust._geometry.kernels.predicates import EPSILON
-from starclust._geometry.threads import map_ranges, map_shares
+from starclust._parallel.jit import compiled, inline
+from starclust._parallel.threads import map_ranges, map_shares
 
 
 def circumcenters(mesh: HalfEdges) -> Floats:

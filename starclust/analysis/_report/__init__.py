@@ -8,10 +8,10 @@ from typing import Any
 
 from astropy.table import QTable
 
-from starclust import _export
+from starclust import _storage
 from starclust._base import require
 from starclust._results import Findings
-from starclust.analysis._dossier import Dossier, Observables
+from starclust.analysis._measurements import Dossier, Observables
 from starclust.analysis._report import content, stars
 
 FILE = "report.html"
@@ -49,7 +49,7 @@ def render(
     }
     own = files(__package__)
     parts = {
-        "generator": _export.FORMAT_TEXT,
+        "generator": _storage.FORMAT_TEXT,
         "title": html.escape(title),
         "summary": html.escape(content.summary(findings, len(dossiers))),
         "style": own.joinpath("report.css").read_text("utf-8"),

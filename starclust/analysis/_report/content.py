@@ -10,7 +10,7 @@ from astropy.table import QTable
 from starclust._base import Floats
 from starclust._results import Findings
 from starclust._results.summary import headline
-from starclust.analysis._dossier import Dossier
+from starclust.analysis._measurements import Dossier
 
 #: The columns of the table, from the inspection or else the search: their headings and formats.
 SHOWN = {

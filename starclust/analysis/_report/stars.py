@@ -8,11 +8,11 @@ import numpy as np
 from astropy.table import QTable
 
 from starclust._base import Floats, Ints
-from starclust._catalog import find_column
-from starclust._catalog.values import unmask
 from starclust._results import Findings
 from starclust._results.table import position_axes
-from starclust.analysis._dossier import Dossier, Observables
+from starclust._vocabulary.names import find_column
+from starclust._vocabulary.values import unmask
+from starclust.analysis._measurements import Dossier, Observables
 from starclust.analysis._report.content import center_of, on_map
 
 ID_NAMES = (

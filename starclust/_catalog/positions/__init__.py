@@ -1,0 +1,1 @@
+"""Which columns hold the positions, and whether their values bear that out."""

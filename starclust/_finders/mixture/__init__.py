@@ -1,0 +1,1 @@
+"""The methods that name their members, and the mixture model that they share."""

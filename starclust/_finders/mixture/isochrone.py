@@ -1,0 +1,134 @@
+"""A matched filter in position, colour and magnitude."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from starclust._background import Background
+from starclust._base import Floats, InputError
+from starclust._field import Field
+from starclust._finders.base import Detection, Meaning
+from starclust._finders.mixture.members import (
+    MEMBER_COLUMNS,
+    Group,
+    detection_of,
+    groups_of,
+    usable_stars,
+)
+from starclust._finders.mixture.model.colors import MODULUS_STEP, Colors
+from starclust._finders.mixture.photometric import PLACEMENT_COLUMNS, PhotometricFinder
+
+
+@dataclass(frozen=True, kw_only=True)
+class IsochroneFilter(PhotometricFinder):
+    """Find groups of stars that lie together and along one isochrone, such as faint dwarfs.
+
+    Every star gets a probability of membership. The table gains ``n_members``, ``r_half``,
+    ``false_alarm``, ``distance_modulus`` with its ``_error``, and the ``age`` and ``metallicity``
+    of the isochrone that fits best. The field's colours and the magnitude limit come from the
+    table.
+
+    Parameters
+    ----------
+    isochrone : path or `~astropy.table.Table`
+        A file from PARSEC, MIST or BaSTI as downloaded, or any table of absolute magnitudes and
+        initial masses. If it holds several isochrones, all are tried.
+    bands : dict
+        The catalogue's columns of magnitudes, each with the isochrone's column for that band. With
+        three, the colour is of the bluest and the reddest, and the magnitude is the third.
+    distance : `~astropy.units.Quantity` or pair of them, optional
+        One distance, or a range to scan. By default, all at which members could be in the table.
+    age : `~astropy.units.Quantity`, optional
+        Use only the isochrones of the nearest age.
+    metallicity : float, optional
+        Use only the isochrones of the nearest [M/H].
+    reddening : float or dict, optional
+        E(B-V), or the extinction in each of the catalogue's columns. By default there is none.
+    false_alarm : float, default 0.05
+        The largest false-alarm probability to report: the chance that a field without clusters
+        shows anything as strong, with any of the isochrones at any of the distances.
+    min_members : int, default 5
+        The fewest stars with a probability of at least 0.5.
+
+    See Also
+    --------
+    Comoving : The same likelihood, with proper motions and parallaxes.
+
+    References
+    ----------
+    Kroupa (2001), MNRAS 322, 231, for the mass function.
+
+    Examples
+    --------
+    A straight giant branch stands in for a real isochrone here.
+
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> from astropy.table import Table
+    >>> from starclust import IsochroneFilter, find_clusters, simulate
+    >>> g = np.linspace(4, -2, 50)
+    >>> model = Table({"mass": np.linspace(0.75, 0.8, 50), "g": g, "r": g - 0.9 + 0.15 * g})
+    >>> stars = simulate.field(simulate.Gaussian(n_stars=30, size=0.2), seed=1)
+    >>> rng, is_member = np.random.default_rng(1), stars["true_cluster"] > 0
+    >>> stars["g"] = rng.uniform(18, 24, len(stars))
+    >>> color = np.where(is_member, 0.9 - 0.15 * (stars["g"] - 20), rng.uniform(0, 1.5, len(stars)))
+    >>> stars["r"], stars["g_err"], stars["r_err"] = stars["g"] - color, 0.02, 0.02
+    >>> finder = IsochroneFilter(
+    ...     isochrone=model, bands={"g": "g", "r": "r"}, distance=(20 * u.kpc, 300 * u.kpc)
+    ... )
+    >>> print(f"{find_clusters(stars, method=finder).clusters['distance_modulus'][0]:.0f}")
+    20 mag
+    """
+
+    _name: ClassVar[str] = "isochrone"
+    _added: ClassVar = {
+        **MEMBER_COLUMNS,
+        **PLACEMENT_COLUMNS,
+        "distance_modulus_error": Meaning("Its standard error, if the isochrone is right", u.mag),
+    }
+
+    def _reads(self, table: Table) -> tuple[str, ...]:
+        if self.isochrone is None:
+            raise InputError(
+                "The method isochrone needs a model and its bands: IsochroneFilter(isochrone=..., "
+                "bands=...), or --isochrone FILE --bands g=gmag r=rmag."
+            )
+        return self._photometric_columns(table)
+
+    def _inject(self, field: Field, points: Floats, rng: np.random.Generator) -> Table:
+        """Draw the members from one of the isochrones, at one of the distances."""
+        return self._draw_photometry(field.catalog.table, field.rows, len(points), None, rng)
+
+    def _detect(self, field: Field, background: Background) -> Detection:
+        table = field.catalog.table
+        self._reads(table)
+        diagram = self._diagram(table)
+        is_measured = np.isfinite(diagram.bands.sum(axis=1))
+        stars, rows = usable_stars(field, is_measured, f"a value in {', '.join(self.bands or ())}")
+        colors = self._colors(diagram, rows, field.points[stars])
+        mixture = self._mixture(field, background, stars, colors, share=1)
+        mixture.search()
+        groups = groups_of(mixture, share=1)
+        means, errors = np.reshape([_modulus(colors, group) for group in groups], (-1, 2)).T
+        placements = [
+            g.main.shared and g.main.shared._replace(modulus=m)
+            for g, m in zip(groups, means, strict=True)
+        ]
+        columns, sequences = self._placements(table, colors, placements)
+        columns = {"distance_modulus": means, "distance_modulus_error": errors} | columns
+        flags = {"no_sequence": np.isnan(means)}
+        return detection_of(mixture, stars, groups, columns, sequences=sequences, flags=flags)
+
+
+def _modulus(colors: Colors, group: Group) -> tuple[float, float]:
+    """Return the median of the modulus's posterior, and half the width of its central 68%."""
+    if group.main.shared is None:
+        return np.nan, np.nan
+    log_posterior = colors.posterior(group.main.shared, group.stars, group.probability)
+    posterior = np.exp(log_posterior).sum(axis=0)
+    below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    low, median, high = np.interp([0.16, 0.5, 0.84], below, colors.moduli)
+    return float(median), float(max(high - low, MODULUS_STEP) / 2)

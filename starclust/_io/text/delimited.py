@@ -1,0 +1,173 @@
+"""Read the rows of a plain text table whose layout is known, a block at a time."""
+
+import functools
+import itertools
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, Table
+
+from starclust._base import Ints, StarclustWarning
+from starclust._io.arrow import count_lines
+from starclust._io.text.blocks import Text
+from starclust._io.text.column_parts import Pile
+from starclust._io.text.layout import Layout
+from starclust._io.text.lines import TAIL_BYTES, Lines, Part, check_last_cell
+from starclust._parallel.threads import map_ahead
+from starclust._vocabulary.values import parse_numbers
+
+#: So many threads parse blocks as fast as one can read and store them.
+_PARSERS = 4
+
+
+@dataclass(frozen=True)
+class Delimited:
+    """The rows of a text.
+
+    Attributes
+    ----------
+    text, layout
+        What to read, and how.
+    name
+        The name of the file, for warnings.
+    meta
+        The metadata of the table.
+    declared
+        Empty columns, by name, with the description that the file gives of them.
+    is_typed
+        Whether their types are declared as well.
+    """
+
+    text: Text
+    layout: Layout
+    name: str
+    meta: dict[str, Any] = field(default_factory=dict)
+    declared: dict[str, Column] = field(default_factory=dict)
+    is_typed: bool = False
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The names of the columns; the nameless go by their place, and repeats are numbered."""
+        found: dict[str, None] = {}
+        for place, name in enumerate(self.layout.names, start=1):
+            name = name if self.is_typed else " ".join(name.split()) or f"col{place}"
+            options = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
+            found[next(option for option in options if option not in found)] = None
+        return list(found)
+
+    def read(self, names: list[str] | None = None, rows: Ints | None = None) -> Table:
+        """Return the named columns of some rows, which ascend; by default all of either."""
+        wanted = self._wanted(names)
+        piles = self._collect(wanted, (), rows)
+        # What passed for numbers in one block may have been names, as a later one shows.
+        if mixed := [index for index in wanted if piles[index].is_mixed]:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", StarclustWarning)  # they have been given
+                piles |= self._collect(mixed, mixed, rows)
+        table = self._table(piles)
+        # Separators at the edges of a row make columns with neither a name nor a value.
+        for label, name in zip(self.layout.names, self.names, strict=True):
+            is_spare = names is None and rows is None and re.fullmatch(r"(col\d+)?", label)
+            if is_spare and not self.is_typed and np.all(getattr(table[name], "mask", False)):
+                table.remove_column(name)
+        return table
+
+    def chunks(self, names: list[str] | None = None) -> Iterator[Table]:
+        """Yield the named columns, a block of rows at a time."""
+        wanted = self._wanted(names)
+        for parts in self._parts(wanted, ()):
+            piles = {index: Pile() for index in wanted}
+            for pile, part in zip(piles.values(), parts, strict=True):
+                pile.add(part)
+            yield self._table(piles)
+
+    def sample(self) -> Table:
+        """Return the first rows."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StarclustWarning)  # they come again with all rows
+            first = next(self.chunks(), None)
+        return self.read() if first is None else first
+
+    def _wanted(self, names: list[str] | None) -> list[int]:
+        return [i for i, name in enumerate(self.names) if names is None or name in names] or [0]
+
+    def _collect(
+        self, wanted: list[int], as_text: Collection[int], rows: Ints | None
+    ) -> dict[int, Pile]:
+        piles = {index: Pile() for index in wanted}
+        start = 0
+        for parts in self._parts(wanted, as_text):
+            stop = start + len(parts[0])
+            kept = None if rows is None else rows[(rows >= start) & (rows < stop)] - start
+            for pile, part in zip(piles.values(), parts, strict=True):
+                pile.add(part if kept is None else part[kept])
+            start = stop
+            if self.is_typed and rows is not None and start > rows.max(initial=-1):
+                break  # the rest can change no type
+        return piles
+
+    def _table(self, piles: dict[int, Pile]) -> Table:
+        columns = {}
+        for index in list(piles):
+            name, declared = self.names[index], self.declared.get(self.names[index])
+            column = piles.pop(index).column(self.declared[name].dtype if self.is_typed else None)
+            unit = self.layout.units[index] if index < len(self.layout.units) else ""
+            if (unit := re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip('"')).strip("-"):
+                column.unit = u.Unit(unit, parse_strict="silent")
+            if declared is not None:
+                column.unit = column.unit or declared.unit
+                column.description, column.meta = declared.description, declared.meta.copy()
+            columns[name] = column
+        return Table(columns, meta=self.meta.copy(), copy=False)
+
+    def _parts(self, wanted: list[int], as_text: Collection[int]) -> Iterator[list[Part]]:
+        """Yield the wanted columns of each block."""
+        layout = self.layout
+        edges = np.cumsum([0, *(layout.runs or [1] * len(layout.names))]).tolist()
+        cells_of = {index: range(edges[index], edges[index + 1]) for index in wanted}
+        if self.is_typed:
+            as_text = {
+                *as_text,
+                *(i for i in wanted if self.declared[self.names[i]].dtype.kind == "U"),
+            }
+        places = [place for cells in cells_of.values() for place in cells]
+        texts = [
+            p for i, cells in cells_of.items() for p in cells if i in as_text or len(cells) > 1
+        ]
+        lines = Lines(layout, edges[-1], self.name)
+        number, tail = layout.first_line + 1, b""
+        blocks = itertools.chain(self.text.blocks(layout.first_line), [b""])
+
+        def parse(pair: tuple[bytes, bytes]) -> tuple[bytes, bool, list[Part] | None]:
+            block, following = pair
+            found = None if self.text.is_short else lines.parse(block, places, texts)
+            return block, not following, found
+
+        for block, is_last, found in map_ahead(parse, itertools.pairwise(blocks), _PARSERS):
+            if found is None:
+                found = lines.split(block.decode(), places, number, is_last)
+            number, tail = number + count_lines(block), tail[-TAIL_BYTES:] + block[-TAIL_BYTES:]
+            at = dict(zip(places, found, strict=True))
+            joined = [functools.reduce(_beside, [at[p] for p in cells_of[i]]) for i in wanted]
+            yield [p if i in as_text else _typed(p) for i, p in zip(wanted, joined, strict=True)]
+        lines.report()
+        check_last_cell(tail.decode(errors="replace"), layout.splitter, self.name)
+
+
+def _beside(left: Part, right: Part) -> Part:
+    return left + " " + right
+
+
+def _typed(part: Part) -> Part:
+    """Convert text to numbers, but leave it to the whole column to say what commas mean."""
+    if np.ma.isMaskedArray(part):
+        return part
+    numbers = parse_numbers(part)
+    if numbers is None or np.any(np.strings.find(part, ",") >= 0):
+        return part
+    return np.ma.MaskedArray(numbers.data)

@@ -1,0 +1,1 @@
+"""Stellar models: isochrones, extinction and the mass function."""

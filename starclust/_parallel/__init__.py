@@ -1,0 +1,1 @@
+"""Threads, and the compilation of the loops that run on them."""

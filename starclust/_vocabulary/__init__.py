@@ -1,0 +1,1 @@
+"""How catalogues spell things: column names, units, frames and numbers."""

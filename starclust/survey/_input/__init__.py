@@ -1,0 +1,1 @@
+"""From a table, file, folder or HATS catalogue to the stars that are searched."""

@@ -1,0 +1,263 @@
+"""A catalogue as a sequence of pieces, each small enough to be read at once."""
+
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from starclust._base import Ints, require
+from starclust._io import read_table, stream_table
+from starclust._io.arrow import table_from_arrow
+from starclust._io.binary import chosen_tables, read_fits
+from starclust._io.files import reading
+
+#: Either keeps the memory for reading a piece well below that for searching a tile.
+PIECE_ROWS = 2_000_000
+PIECE_BYTES = 2**27
+_SAMPLE_ROWS = 1000
+#: Parquet is decoded so many rows at a time, which in all of Gaia's columns is some 40 MB.
+_BATCH_ROWS = 2**16
+
+#: Names the columns that are needed, given a few rows of all of them.
+Chooser = Callable[[Table], list[str]]
+
+
+class Piece(ABC):
+    """Consecutive rows of a catalogue."""
+
+    @abstractmethod
+    def read(self, choose: Chooser, rows: Ints | None = None) -> Table:
+        """Return at least the chosen columns, of every row or of those that `take` would."""
+
+    @abstractmethod
+    def take(self, rows: Ints) -> Table:
+        """Return every column of some rows, which ascend from 0 at the start of the piece."""
+
+    def head(self) -> "Piece":
+        """Return the first few rows, or the whole piece if it cannot be read in part."""
+        return self
+
+
+@dataclass(frozen=True)
+class InMemory(Piece):
+    """Part of a table."""
+
+    table: Table
+
+    def read(self, choose: Chooser, rows: Ints | None = None) -> Table:
+        """Return every column."""
+        return self.table if rows is None else self.table[rows]
+
+    def take(self, rows: Ints) -> Table:
+        """Return some rows."""
+        return self.table[rows]
+
+    def head(self) -> Piece:
+        """Return the first rows."""
+        return InMemory(self.table[:_SAMPLE_ROWS])
+
+
+@dataclass(frozen=True)
+class FilePiece(Piece):
+    """A piece that workers can read for themselves.
+
+    `keys` are columns with one value for the whole file, which its folders' names give.
+    """
+
+    path: Path
+    keys: dict[str, Any] = field(default_factory=dict, kw_only=True)
+
+    def read(self, choose: Chooser, rows: Ints | None = None) -> Table:
+        """Read the chosen columns from the file."""
+
+        def in_file(sample: Table) -> list[str]:
+            return [name for name in choose(self._keyed(sample)) if name in sample.colnames]
+
+        return self._keyed(self._read(in_file, rows))
+
+    def take(self, rows: Ints) -> Table:
+        """Read some rows from the file."""
+        return self._keyed(self._read(None, rows))
+
+    @abstractmethod
+    def _read(self, choose: Chooser | None, rows: Ints | None) -> Table:
+        """Return some columns and rows of the file itself; None stands for all."""
+
+    def _keyed(self, table: Table) -> Table:
+        table = table.copy(copy_data=False) if self.keys else table
+        for name, value in self.keys.items():
+            if name not in table.colnames:
+                table[name] = np.ma.repeat(value, len(table))
+        return table
+
+
+@dataclass(frozen=True)
+class _WholeFile(FilePiece):
+    hdu: int | str | None
+    is_head: bool = False
+
+    def _read(self, choose: Chooser | None, rows: Ints | None) -> Table:
+        if not self.is_head:
+            return read_table(self.path, hdu=self.hdu, choose=choose, rows=rows)
+        table = next(stream_table(self.path, choose, hdu=self.hdu), None)
+        table = read_table(self.path, hdu=self.hdu) if table is None else table  # it has no rows
+        return table if rows is None else table[rows]
+
+    def head(self) -> Piece:
+        return replace(self, is_head=True)
+
+
+@dataclass(frozen=True)
+class _FileRows(FilePiece):
+    start: int
+    stop: int
+
+    def head(self) -> Piece:
+        return replace(self, stop=min(self.stop, self.start + _SAMPLE_ROWS))
+
+
+@dataclass(frozen=True)
+class _FitsRows(_FileRows):
+    """Rows of a binary table. They are given to the ordinary reader as a small FITS file."""
+
+    hdu: int
+
+    def _read(self, choose: Chooser | None, rows: Ints | None) -> Table:
+        with reading(self.path), fits.open(self.path) as hdus:
+            primary = fits.PrimaryHDU(header=hdus[0].header).header
+            header, offset = hdus[self.hdu].header.copy(), hdus.fileinfo(self.hdu)["datLoc"]
+            width = header["NAXIS1"]
+            shape = self.stop - self.start, width
+            mapped = np.memmap(self.path, np.uint8, "r", offset + self.start * width, shape)
+            data = mapped if rows is None else mapped[rows]
+            header["NAXIS2"] = len(data)
+            headers = (primary.tostring() + header.tostring()).encode()
+            return read_fits(b"".join([headers, data.data, bytes(-data.size % 2880)]), "", 1)
+
+
+@dataclass(frozen=True)
+class _ParquetRows(_FileRows):
+    def _read(self, choose: Chooser | None, rows: Ints | None) -> Table:
+        names = stored = None
+        if choose is not None:
+            with reading(self.path), _parquet(self.path) as file:
+                batch = next(file.iter_batches(_SAMPLE_ROWS, use_threads=False))
+                sample = _from_batches(file, [_without_views(batch)], None)
+            names = choose(sample)  # an error in the answer is no fault of the file
+            # Astropy stores a masked column or a SkyCoord as several, such as "ra" and "ra.mask".
+            stored = [n for n in batch.schema.names if n in names or n.split(".")[0] in names]
+        with reading(self.path), _parquet(self.path) as file:
+            return _from_batches(file, list(self._batches(file, stored, rows)), names)
+
+    def _batches(self, file: Any, columns: list[str] | None, rows: Ints | None) -> Iterator[Any]:
+        """Yield some rows in batches, and decode no row group beyond the last of them in it."""
+        wanted = np.arange(self.start, self.stop) if rows is None else self.start + rows
+        sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+        starts = np.cumsum([0, *sizes])
+        groups = np.split(wanted, np.searchsorted(wanted, starts[1:-1]))
+        if not len(wanted):
+            yield _without_views(next(file.iter_batches(1, None, columns, use_threads=False)))[:0]
+        for group, chosen in enumerate(groups):
+            chosen = chosen - starts[group]
+            batches = file.iter_batches(_BATCH_ROWS, [group], columns, use_threads=False)
+            while len(chosen):
+                batch = next(batches)
+                here = chosen[: np.searchsorted(chosen, len(batch))]
+                chosen = chosen[len(here) :] - len(batch)
+                if len(here):
+                    batch = _without_views(batch)
+                    yield batch if len(here) == len(batch) else batch.take(here)
+
+
+def _without_views(batch: Any) -> Any:
+    """Recast the ``string_view`` and ``binary_view`` columns, of which Arrow cannot take rows."""
+    import pyarrow as pa
+
+    def plain(kind: Any) -> Any:
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+            return pa.large_list(plain(kind.value_type)) if "_view" in str(kind) else kind
+        if pa.types.is_struct(kind):
+            return pa.struct([part.with_type(plain(part.type)) for part in kind])
+        views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.binary()}
+        return views.get(kind, kind)
+
+    schema = pa.schema([column.with_type(plain(column.type)) for column in batch.schema])
+    return batch if schema.equals(batch.schema) else batch.cast(schema)
+
+
+def _parquet(path: Path) -> Any:
+    from pyarrow import parquet
+
+    return parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20)
+
+
+def _from_batches(file: Any, batches: list[Any], names: list[str] | None) -> Table:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    table = pa.Table.from_batches(batches)
+    metadata = file.schema_arrow.metadata or {}
+    if b"table_meta_yaml" not in metadata:
+        return table_from_arrow(table)
+    # Only astropy's own reader restores the units and masks that astropy wrote.
+    require("pandas", "parquet")
+    buffer = io.BytesIO()
+    parquet.write_table(
+        table.replace_schema_metadata(metadata), buffer, compression="none", use_dictionary=False
+    )
+    return Table.read(buffer, format="parquet", include_names=names)
+
+
+def divide_table(table: Table) -> list[InMemory]:
+    """Return the pieces of a table in memory."""
+    return [InMemory(table[start:stop]) for start, stop in _spans(len(table), PIECE_ROWS)]
+
+
+def divide(path: Path, hdu: int | str | None) -> list[FilePiece]:
+    """Return the pieces of a file. What cannot be read in parts goes to the ordinary reader."""
+    with reading(path):
+        with path.open("rb") as stream:
+            start = stream.read(9)
+        if start.startswith(b"PAR1") and hdu is None:
+            with _parquet(path) as file:
+                spans = _spans(file.metadata.num_rows, PIECE_ROWS)
+            return [_ParquetRows(path, *span) for span in spans]
+        if start == b"SIMPLE  =" and (pieces := _divide_fits(path, hdu)):
+            return pieces
+    return [_WholeFile(path, hdu)]
+
+
+def _divide_fits(path: Path, hdu: int | str | None) -> list[FilePiece]:
+    """Return the pieces of a FITS file with a large table, if they can be read one by one."""
+
+    def rows_in_piece(header: fits.Header) -> int:
+        return min(PIECE_ROWS, PIECE_BYTES // max(header["NAXIS1"], 1))
+
+    with fits.open(path) as hdus:
+        headers = [found.header for found in hdus if isinstance(found, fits.BinTableHDU)]
+        if all(header["NAXIS2"] <= rows_in_piece(header) for header in headers):
+            return []
+        pieces: list[FilePiece] = []
+        for index in chosen_tables(hdus, path.name, hdu):
+            header = hdus[index].header
+            is_whole = path.stat().st_size >= hdus.fileinfo(index)["datLoc"] + hdus[index].size
+            if header["XTENSION"] != "BINTABLE" or header["PCOUNT"] or not is_whole:
+                return []
+            spans = _spans(header["NAXIS2"], rows_in_piece(header))
+            pieces += [_FitsRows(path, *span, index) for span in spans]
+    return pieces if len(pieces) > 1 else []
+
+
+def known_rows(pieces: Sequence[Piece]) -> int:
+    """Return the number of rows in those of some pieces whose headers give it."""
+    return sum(piece.stop - piece.start for piece in pieces if isinstance(piece, _FileRows))
+
+
+def _spans(length: int, step: int) -> list[tuple[int, int]]:
+    return [(start, min(start + step, length)) for start in range(0, length, step)]

@@ -1,0 +1,1 @@
+"""From the records of the tiles to the files of a survey, and back."""

@@ -1,0 +1,157 @@
+"""The densities of the mixture, against scipy, astropy and plain integration."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from scipy import optimize, stats
+
+from starclust._catalog import load_catalog
+from starclust._field import Frame, make_field
+from starclust._finders.mixture.model import kernels
+from starclust._finders.mixture.model.diagram import Diagram
+from starclust._finders.mixture.model.measurements import Measurements, as_matrices, as_rows
+from starclust._finders.mixture.model.motion import Motion, Motions
+from starclust._finders.mixture.model.populations import Populations
+from starclust._finders.mixture.model.profile import FREEDOMS, SkyProfile
+
+PLANE = Frame(u.one)
+
+
+@pytest.fixture(scope="module")
+def square():
+    return make_field(load_catalog(np.random.default_rng(1).uniform(0, 10, (3000, 2))))
+
+
+def measurements(values, errors=0.1, correlations=0.0, frame=PLANE, points=None):
+    n = len(values)
+    points = np.random.default_rng(0).random((n, 2)) if points is None else points
+    variances, correlations = np.broadcast_to(errors, (n, 3)) ** 2, np.full((n, 3), correlations)
+    return Measurements.of(frame, points, values, variances, correlations, False), points
+
+
+@pytest.mark.parametrize("freedom", FREEDOMS)
+def test_a_profile_is_a_student_distribution_normalised_in_the_footprint(square, freedom):
+    shape = np.array([[4.0, 1.0], [1.0, 2.0]])
+    profile = SkyProfile(square, np.array([1.0, 5.0]), shape, freedom)
+    points = np.stack(np.meshgrid(*square.grid.axes), axis=-1).reshape(-1, 2)
+    density = profile.density(points)
+    assert density @ square.coverage.ravel() * square.grid.pixel_size == pytest.approx(1, abs=0.02)
+    # Half of a Student distribution lies within the median of 2 F(2, freedom).
+    student = stats.multivariate_t(
+        profile.center, shape / (2 * stats.f(2, freedom).median()), freedom
+    )
+    ratio = density / student.pdf(points)
+    np.testing.assert_allclose(ratio, ratio[0], rtol=1e-9)
+
+
+def test_an_edge_does_not_bias_a_profile(square):
+    rng = np.random.default_rng(2)
+    points = stats.multivariate_t([0.5, 5], np.eye(2) * 2, 2).rvs(8000, rng)  # half within 2
+    points = points[((points > 0) & (points < 10)).all(axis=1)]
+    profile = SkyProfile.round(square, points.mean(axis=0), 1.0)
+    for _ in range(60):
+        profile = profile.refit(points, np.ones(len(points)), 0.01)
+    assert points[:, 0].mean() > 0.5 + 1  # what the edge does to a plain mean
+    np.testing.assert_allclose([*profile.center, profile.radius], [0.5, 5, 2], atol=0.15)
+
+
+def test_the_density_of_members_is_scipys_student_distribution():
+    rng = np.random.default_rng(3)
+    stars, points = measurements(rng.normal(2, 0.5, (50, 3)), rng.uniform(0.1, 0.3, (50, 3)), 0.3)
+    motions = Motions(stars, PLANE, points)
+    motions._field = np.full(50, (2 * np.pi) ** 1.5)
+    motion = Motion(np.array([2.0, 1.5, 0, 2.2]), np.eye(3)[:2], np.array([1.2, 0.04, 0.01, 0.003]))
+    mean = np.array([2, 1.5, 2.2])
+    own = np.diag([0.04, 0.04, 0.01]) + 0.003 * np.outer(mean, mean)
+    expected = [
+        stats.multivariate_t(mean, 1.2 * errors + own, 6).pdf(values)
+        for values, errors in zip(stars.values, as_matrices(stars.errors), strict=True)
+    ]
+    np.testing.assert_allclose(motions.ratio(motion, np.arange(50)), expected, rtol=1e-9)
+
+
+def test_gaussians_are_widened_by_each_stars_errors():
+    rng = np.random.default_rng(4)
+    stars, _ = measurements(rng.normal(size=(20, 3)), rng.uniform(0.1, 1, (20, 3)), -0.4)
+    means, spread = rng.normal(size=(1, 3)), np.cov(rng.normal(size=(3, 9)))
+    out = np.empty((20, 1), dtype=np.float32)
+    kernels.gaussian_densities(0, 20, stars.values, stars.errors, means, as_rows(spread[None]), out)
+    expected = [
+        stats.multivariate_normal(means[0], errors + spread).pdf(values)
+        for values, errors in zip(stars.values, as_matrices(stars.errors), strict=True)
+    ]
+    np.testing.assert_allclose(out[:, 0] / (2 * np.pi) ** 1.5, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dec", [0, 60, 89])
+def test_one_velocity_in_space_explains_motions_across_a_wide_field(dec):
+    frame, points = Frame(u.arcmin, (30.0, dec)), np.random.default_rng(5).normal(0, 600, (30, 2))
+    sky = frame.to_sky(points)
+    velocity = dict(zip(("v_x", "v_y", "v_z"), [10, -30, 20] * u.km / u.s, strict=True))
+    place = dict(zip("xyz", sky.cartesian.xyz * 100 * u.pc, strict=True))
+    velocity = {name: np.full(30, 1) * value for name, value in velocity.items()}
+    moving = SkyCoord(
+        **place, **velocity, representation_type="cartesian", differential_type="cartesian"
+    )
+    seen = moving.frame.represent_as("spherical", "sphericalcoslat").differentials["s"]
+    motions = [d.to_value("mas/yr") for d in (seen.d_lon_coslat, seen.d_lat)]
+    given = np.column_stack([*motions, np.full(30, 10)])
+    stars, _ = measurements(given, frame=frame, points=points)
+    solved, residual, *_ = np.linalg.lstsq(stars.axes.reshape(-1, 3), stars.values[:, :2].ravel())
+    assert residual[0] < 1e-12
+    assert np.linalg.norm(solved) * 4.74047 / 10 == pytest.approx(np.sqrt(1400), rel=1e-5)
+    np.testing.assert_allclose(stars.as_given(stars.values, slice(None)), given, atol=1e-9)
+
+
+def test_the_field_of_a_table_cut_to_a_box_is_right_up_to_its_edges():
+    rng = np.random.default_rng(6)
+    true = stats.multivariate_normal([0, 0, 0.3], np.diag([9, 9, 0.25]))
+    values = true.rvs(100_000, rng)
+    inside = (np.abs(values[:, :2]) < 1.5).all(axis=1) & (values[:, 2] > 0.3)
+    stars, points = measurements(values[inside][:3000], 0.05)
+    fitted = Populations(stars, points).fit(np.ones(3000)) / (2 * np.pi) ** 1.5
+    ratio = fitted / (true.pdf(stars.values) / inside.mean())
+    at_edge = np.abs(stars.values[:, :2]).max(axis=1) > 1.4
+    assert np.median(ratio[at_edge]) == pytest.approx(1, abs=0.15)
+    assert np.median(ratio) == pytest.approx(1, abs=0.1)
+
+
+def test_a_seed_gets_the_highest_likelihood_of_its_radii():
+    rng = np.random.default_rng(7)
+    points = np.vstack([np.zeros(2), rng.normal(0, 0.5, (15, 2)), rng.uniform(-6, 6, (48, 2))])
+    ratios, out = np.full(64, 3.0), np.empty((1, 3))
+    work = np.empty((3, 1024), dtype=np.float32)
+    blocks, reach = np.zeros((1, 1), dtype=np.intp), np.array([8.0])
+    kernels.score_places(0, 1, np.array([0]), points, ratios, blocks, reach, 64, work, out)
+    best = []
+    for radius in 8 / 2.0 ** np.arange(1, 6):
+        odds = (
+            3
+            * (1 + radius**2 / 64)
+            / (np.pi * radius**2)
+            / (1 + np.sum(points[1:] ** 2, axis=1) / radius**2) ** 2
+        )
+        odds = np.minimum(odds, np.sort(odds)[-2])
+        fit = optimize.minimize_scalar(lambda n, o=odds: n - np.log1p(n * o).sum(), bounds=(0, 500))
+        best.append((-fit.fun, radius, fit.x))
+    np.testing.assert_allclose(out[0], max(best), rtol=0.01)
+
+
+def test_the_density_of_a_diagram_holds_up_to_the_magnitude_limit():
+    rng = np.random.default_rng(8)
+    color, blue = rng.normal(0.7, 0.25, 20_000), 24 - rng.exponential(2.0, 20_000)
+    bands = np.column_stack([blue, blue - color, blue])
+    fitted = Diagram(bands, np.full(bands.shape, 0.01)).density(np.ones(20_000))
+    ratio = fitted / (stats.norm(0.7, 0.25).pdf(color) * stats.expon(0, 2).pdf(24 - blue))
+    assert np.median(ratio) == pytest.approx(1, abs=0.05)
+    assert np.median(ratio[blue > 23.95]) == pytest.approx(1, abs=0.12)
+
+
+def test_completeness_follows_the_fall_of_the_counts():
+    rng = np.random.default_rng(9)
+    blue = 26 - rng.exponential(6.0, 60_000)
+    blue = blue[rng.random(60_000) < np.interp(blue, [23, 25], [1, 0])]
+    bands = np.column_stack([blue, blue - rng.random(len(blue)), blue])
+    seen = Diagram(bands, bands * 0).seen(np.array([20, 24, 25.5])[:, None] - [0, 0.5, 0])
+    np.testing.assert_allclose(seen, [1, 0.5, 0], atol=0.15)
