@@ -39,7 +39,7 @@ def noiseless(density, level=40):
     grid = Grid((-3, -3), 6 / 128, (128, 128))
     area = np.full(grid.shape, grid.pixel_size)
     stack = [(level + density(*np.meshgrid(*grid.axes))) * area, level * area, 0 * area, area]
-    return Pyramid(Maps(grid, np.array(stack, dtype=np.float32)), lambda p, _: np.zeros(len(p)))
+    return Pyramid(Maps(grid, *np.array(stack, dtype=np.float32)), lambda p, _: np.zeros(len(p)))
 
 
 def gaussian(n_stars, size, at=0.0):

@@ -97,14 +97,18 @@ def _overlooked(scan: Scan, clusters: list[Branch]) -> list[Peak]:
         inside = labels > 0
         excess = finest.counts[inside] - finest.expected[inside]
         excesses = np.bincount(labels[inside] - 1, excess, len(shapes)).astype(float)
-        windows = scan.recount(Pyramid(finest.weighted(~inside), scan.pyramid.scatter))
+        windows = scan.recount(Pyramid(finest.only(~inside), scan.pyramid.scatter))
     centers = np.reshape([window.center for window in windows], (-1, 2))
     radii = np.array([window.radius for window in windows])
     is_open, peaks = np.ones(len(windows), dtype=bool), []
     for k, window in enumerate(windows):
         if is_open[k]:
-            is_open &= np.linalg.norm(centers - window.center, axis=1) > radii + window.reach
-            adjoins = shapely.dwithin(shapes, shapely.Point(window.center), _ADJOINS * window.reach)
+            is_open &= (
+                np.linalg.norm(centers - window.center, axis=1) > radii + window.semi_major_axis
+            )
+            adjoins = shapely.dwithin(
+                shapes, shapely.Point(window.center), _ADJOINS * window.semi_major_axis
+            )
             own = window.excess - ABOVE_CROWD * scan.pyramid.crowding * np.pi * window.radius**2
             if not adjoins.any() or own > _WINDOW_SHARE * excesses[adjoins].sum():
                 peaks.append(_as_peak(window))
@@ -129,8 +133,8 @@ def find_subclusters(points: Floats, around: Floats, min_members: int = 10) -> l
     grid = Grid.covering(low, high, span / _SUBCLUSTER_PIXELS)
     counts = grid.count(around[np.all((around > low) & (around < high), axis=1)])
     area = coverage(shapely.box(*low, *high), grid) * np.float32(grid.pixel_size)
-    stack = np.array([counts, 0 * area, 0 * area, area])
-    pyramid = Pyramid(Maps(grid, stack), lambda places, _: np.zeros(len(places)))
+    stack = [counts, 0 * area, 0 * area, area]
+    pyramid = Pyramid(Maps(grid, *stack), lambda places, _: np.zeros(len(places)))
     hull = shapely.MultiPoint(points).convex_hull
     peaks = find_leaves(pyramid, _WINDOW_SHARE * min_members, hull)
     if len(peaks) < 2:

@@ -86,7 +86,7 @@ def _outline(pyramid: Pyramid, rivals: Rivals, k: int) -> tuple[Shape, Shape, fl
     reach = np.abs(np.reshape(filled.bounds, (2, 2)) - clump.center).max(axis=0)
     maps = pyramid.cutout(clump.center, reach + (_RINGS[-1] - 1) * radius, radius / 4)
     lead = _lead(rivals, k, maps)
-    counts, expected, _, area = _rings(maps.weighted(lead > 0), filled, radius)
+    counts, expected, _, area = _rings(maps.only(lead > 0), filled, radius)
     variance = pyramid.scatter(clump.center[None], radius)[0]
     crowd = _CROWD_SHARE * pyramid.crowding * filled.area
     least = 1 + min(_LEAST_MARGIN * clump.size, 2 * width) / radius
@@ -119,7 +119,7 @@ def _core(pyramid: Pyramid, rivals: Rivals, k: int, width: float) -> Shape:
     peaks = np.array([part.center for part in parts])
     reach = np.max([REACH * np.sqrt(np.diag(clump.covariance)), *abs(peaks - clump.center)], axis=0)
     maps = pyramid.cutout(clump.center, reach + 2 * width, width / 1.5)
-    maps = maps.weighted(_lead(rivals, k, maps) > 0)
+    maps = maps.only(_lead(rivals, k, maps) > 0)
     excess, area = (
         smooth(image, width / maps.grid.pixel) for image in (maps.counts - maps.expected, maps.area)
     )
@@ -143,7 +143,10 @@ def _rings(maps: Maps, core: Shape, radius: float) -> Floats:
     distance = rim.query(np.column_stack([x, y]))[0] * (1 - 2 * shapely.contains_xy(core, x, y))
     depth = ((_RINGS[1:, None] - 1) * radius - distance) / maps.grid.pixel
     within = np.clip(depth + 0.5, 0, 1)
-    return maps.stack.reshape(4, -1) @ np.diff(within, axis=0, prepend=0).T
+    return (
+        np.reshape([maps.counts, maps.expected, maps.expected_error, maps.area], (4, -1))
+        @ np.diff(within, axis=0, prepend=0).T
+    )
 
 
 @cache

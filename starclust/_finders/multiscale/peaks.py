@@ -114,7 +114,8 @@ def _smoothed(pyramid: Pyramid, finest: float) -> Iterator[tuple[Grid, Floats, f
     Each map is made from the one before, so that coarse pixels add no noise of their own.
     """
     first = min(int(np.log2(max(finest / pyramid.pixel / 2, 1))), len(pyramid.levels) - 1)
-    maps, done = pyramid.levels[first].stack[[0, 1, 3]], 0.0
+    start = pyramid.levels[first]
+    maps, done = np.array([start.counts, start.expected, start.area]), 0.0
     for level in pyramid.levels[first:]:
         for width in (1.0, 2**0.5, 2.0):
             if width > done and (width * level.grid.pixel >= finest or width == 2):

@@ -1,156 +1,162 @@
 """Slide discs and ellipses of every size across the field, and count the stars in them.
 
-This is the spatial scan statistic (Kulldorff 1997; Kulldorff et al. 2006 for ellipses). Small
-windows far outnumber large ones, so each octave in size gets its own share of the false alarms,
-and so its own threshold (Walther 2010).
+This is the spatial scan statistic (Kulldorff 1997; Kulldorff et al. 2006 for ellipses). Each level
+of the pyramid covers one octave in size. `windows` finds the peaks of significance on a level, and
+`false_alarms` says how likely chance is to have made them.
 """
 
-import json
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
-from importlib import resources
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from starclust._background import Background
 from starclust._base import Floats
 from starclust._field import separate_fields
-from starclust._finders.multiscale.pyramid import Pyramid
+from starclust._finders.multiscale.false_alarms import FalseAlarms
+from starclust._finders.multiscale.pyramid import Maps, Pyramid
 from starclust._finders.multiscale.windows import (
     FEWEST_STARS,
+    RADII,
+    Kernel,
     Window,
     best_windows,
+    fractional_variance,
     kernel_mask,
-    window_radii,
     window_sigma,
 )
 
-#: The largest windows have about this radius, as a share of the field's size.
-_LARGEST = 0.3
-#: A block of this many pixels is wider than any window reaches.
-_BRIDGE = 16
-#: The share of the false alarms that is set aside even for a level that should raise none.
-_LEAST_SHARE = 0.12
-
-
-@cache
-def calibration() -> dict[str, Any]:
-    """Return the constants that ``benchmarks/calibrate.py`` measures."""
-    return json.loads(resources.files(__package__).joinpath("calibration.json").read_text())
+#: The largest windows have about this radius, as a share of the root of the field's area. Chosen by
+#: judgement.
+_LARGEST_RADIUS = 0.3
+#: Parts of a map with an empty block of this many pixels between them are scanned apart. Derived:
+#: no window reaches so far, since the longest semi-major axis is 6.35 sqrt(3.2) = 11.4 pixels.
+_SEPARATING_BLOCK = 16
 
 
 class Scan:
-    """The windows whose false-alarm probability is at most `limit`, the most significant first.
+    """The windows whose false-alarm probability is at most `limit`.
 
-    `centers`, `radii` and `false_alarms` are those of the `windows`.
+    Attributes
+    ----------
+    pyramid : Pyramid
+        The maps that were scanned.
+    windows : list of Window
+        The most significant first.
+    centers, radii, false_alarms : ndarray
+        Those of the windows, in the shapes (n_windows, 2), (n_windows,) and (n_windows,).
     """
 
     def __init__(self, pyramid: Pyramid, background: Background, limit: float) -> None:
-        self.pyramid, self._background, self.limit = pyramid, background, limit
-        largest = _LARGEST * np.sqrt(pyramid.levels[-1].area.sum()) / window_radii(False)[0]
-        levels = range(max(1, sum(maps.grid.pixel < largest for maps in pyramid.levels)))
-        trials, shares = np.transpose([self._trials(level) for level in levels])
-        table, n_stars = calibration(), max(float(pyramid.levels[-1].expected.sum()), 1)
-        overlap = np.interp(np.log(n_stars), np.log(table["stars"]), table["overlap"])
-        # A level gets false alarms in proportion to its share, and raises that share of them.
-        self._factors = overlap * trials * np.sum(shares**2) / shares
-        self._floors = [self._floor(level) for level in levels]
-        found = [window for level in levels for window in self._search(level)]
-        self.windows = sorted(found, key=lambda window: -window.sigma)
+        self.pyramid = pyramid
+        self.limit = limit
+        self._background = background
+
+        n_levels = _count_levels(pyramid)
+        self._chance = FalseAlarms(pyramid, background, n_levels)
+        found: list[Window] = []
+        for level, maps in enumerate(pyramid.levels[:n_levels]):
+            floor = self._chance.threshold(limit, level)
+            for rows, columns in separate_fields(maps.area, block=_SEPARATING_BLOCK):
+                found += self._search_box(level, rows, columns, floor)
+
+        self.windows = _best_first(found)
         self.centers = np.reshape([window.center for window in self.windows], (-1, 2))
         self.radii = np.array([window.radius for window in self.windows])
         self.false_alarms = np.array([window.false_alarm for window in self.windows])
 
-    def _trials(self, level: int) -> tuple[float, float]:
-        """Return the effective number of windows on a level, and the share of them that can fire.
+    def _search_box(
+        self, level: int, rows: slice, columns: slice, floor: float
+    ) -> Iterator[Window]:
+        """Yield the significant windows in a box of one level; none has under `floor` sigma."""
+        grid = self.pyramid.levels[level].grid
+        box = self.pyramid.levels[level].cropped(rows, columns)
 
-        Two things silence a level. Its windows may be so small that what chance puts in them is too
-        few stars to report, or so large that the local background takes up their fluctuations.
-        """
-        maps = self.pyramid.levels[level]
-        expected, area = maps.expected.ravel(), maps.area.ravel()
-        step = 1 + len(area) // 50_000
-        expected, area = expected[::step], area[::step]
-        rates = expected[area > 0] / area[area > 0] * maps.grid.pixel_size
-        table = calibration()
-        per_pixel = np.interp(
-            np.log(rates), np.log(table["rates"]), table["later" if level else "first"]
-        )
-        enough_stars = np.interp(np.log(np.quantile(rates, 0.75)), np.log([0.01, 0.15]), [0, 1])
-        # A smoother of width w absorbs 1.4 (r / w)**2 of a window's variance. At 4.5 sigma, the
-        # tail falls by ten times that in its logarithm.
-        radius = window_radii(False)[1] * maps.grid.pixel
-        background = self._background
-        scale = background.scale if background.scale and background.absorbs else np.inf
-        unabsorbed = np.exp(-14 * (radius / scale) ** 2)
-        return step * per_pixel.sum(), max(enough_stars * unabsorbed, _LEAST_SHARE)
-
-    def false_alarm(self, sigma: Floats, level: int) -> Floats:
-        """Return the chance that an empty field holds a window as remarkable as these."""
-        table = calibration()
-        clumping = (np.clip(sigma, 2, 8) / table["sigma"]) ** table["power"]
-        return -np.expm1(-self._factors[level] * clumping * special.ndtr(-sigma))
-
-    def _floor(self, level: int) -> float:
-        """Return a significance just short of the least that a window on a level needs."""
-        trial = np.linspace(2, 38, 721)
-        return float(trial[self.false_alarm(trial, level) > self.limit].max(initial=trial[0]))
-
-    def _search(self, level: int) -> Iterator[Window]:
-        for box in separate_fields(self.pyramid.levels[level].area, block=_BRIDGE):
-            yield from self._search_box(level, box)
-
-    def _search_box(self, level: int, box: tuple[slice, ...]) -> Iterator[Window]:
-        grid, maps = self.pyramid.levels[level].grid, self.pyramid.levels[level].stack[:3, *box]
-        pixels = np.zeros((1, 1), dtype=int)
+        # The scatter is looked up by flat index on the finest level. It differs only between
+        # separate fields, so where there is just one, any pixel stands for all.
+        finest_pixels = np.zeros((1, 1), dtype=int)
         if len(self._background.patches) > 1:
-            rows, columns = (np.arange(part.start, part.stop) << level for part in box)
-            pixels = rows[:, None] * self._background.density.shape[1] + columns
+            finest_rows = np.arange(rows.start, rows.stop) * 2**level
+            finest_columns = np.arange(columns.start, columns.stop) * 2**level
+            row_length = self._background.density.shape[1]
+            finest_pixels = finest_rows[:, None] * row_length + finest_columns
 
         def scatter(radius: float) -> Floats:
-            variance = self._background.scatter(pixels, radius * grid.pixel)
-            return np.broadcast_to(variance, maps.shape[1:])
+            variance = self._background.scatter(finest_pixels, radius * grid.pixel)
+            return np.broadcast_to(variance, box.grid.shape)
 
-        for peaks in best_windows(maps, scatter, level == 0, self._floors[level]):
-            at = np.column_stack(peaks.pixels) + [part.start for part in box]
-            centers, radius = grid.to_plane(1.0 * at[:, ::-1]), peaks.kernel[0] * grid.pixel
-            chances = self.false_alarm(peaks.sigma, level)
-            for k in np.flatnonzero(chances <= self.limit):
+        images = (box.counts, box.expected, box.expected_error)
+        for peaks in best_windows(images, scatter, level == 0, floor):
+            row, column = peaks.pixels
+            centers = grid.to_plane(np.column_stack([column + columns.start, row + rows.start]))
+            false_alarms = self._chance.probability(peaks.sigma, level)
+            for k in np.flatnonzero(false_alarms <= self.limit):
                 yield Window(
                     level=level,
                     kernel=peaks.kernel,
                     center=centers[k],
-                    radius=radius,
+                    radius=peaks.kernel.radius * grid.pixel,
                     scatter=peaks.scatter[k],
                     sigma=peaks.sigma[k],
-                    false_alarm=chances[k],
+                    false_alarm=false_alarms[k],
                     excess=peaks.excess[k],
                 )
 
     def recount(self, pyramid: Pyramid) -> list[Window]:
         """Return the windows that are still significant in other maps, the best first."""
-        groups = defaultdict(list)
+        alike = defaultdict(list)
         for window in self.windows:
-            groups[window.level, window.kernel].append(window)
+            alike[window.level, window.kernel].append(window)
+
         found = []
-        for (level, kernel), windows in groups.items():
-            maps, mask = pyramid.levels[level], kernel_mask(*kernel)
-            at = maps.grid.to_pixel(np.array([w.center for w in windows])).round().astype(int)
-            row, column = np.array(np.nonzero(mask))[:, None] - len(mask) // 2 + at.T[::-1, :, None]
-            rows, columns = maps.grid.shape
-            is_on_map = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-            n, mean, error = (maps.stack[:3, row % rows, column % columns] * is_on_map).sum(axis=2)
-            if not (n >= FEWEST_STARS).any():
+        for (level, kernel), windows in alike.items():
+            centers = np.array([window.center for window in windows])
+            count, expected, error = _sums_at(pyramid.levels[level], kernel, centers)
+            has_enough = count >= FEWEST_STARS
+            if not has_enough.any():
                 continue
-            variance = [w.scatter for w in windows] + (error / np.maximum(mean, 1e-9)) ** 2
-            sigma = window_sigma(kernel, n, mean, variance)
-            chance = self.false_alarm(sigma, level)
+
+            scatter = np.array([window.scatter for window in windows])
+            variance = scatter + fractional_variance(expected, error)
+            sigma = window_sigma(kernel, count, expected, variance)
+            false_alarms = self._chance.probability(sigma, level)
+            excess = count - expected
             found += [
-                replace(windows[k], sigma=sigma[k], false_alarm=chance[k], excess=n[k] - mean[k])
-                for k in np.flatnonzero((chance <= self.limit) & (n >= FEWEST_STARS))
+                replace(windows[k], sigma=sigma[k], false_alarm=false_alarms[k], excess=excess[k])
+                for k in np.flatnonzero(has_enough & (false_alarms <= self.limit))
             ]
-        return sorted(found, key=lambda window: -window.sigma)
+        return _best_first(found)
+
+
+def _count_levels(pyramid: Pyramid) -> int:
+    """Return how many levels have windows smaller than the largest that is wanted; at least 1."""
+    largest_radius = _LARGEST_RADIUS * np.sqrt(pyramid.levels[-1].area.sum())
+    largest_pixel = largest_radius / min(RADII)
+    return max(1, sum(maps.grid.pixel < largest_pixel for maps in pyramid.levels))
+
+
+def _best_first(windows: list[Window]) -> list[Window]:
+    return sorted(windows, key=lambda window: -window.sigma)
+
+
+def _sums_at(maps: Maps, kernel: Kernel, centers: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the count, its expectation and the error of that, in a kernel at some places.
+
+    `centers` has the shape (n_windows, 2), and each result (n_windows,).
+    """
+    mask = kernel_mask(*kernel)
+    row_offsets, column_offsets = np.array(np.nonzero(mask)) - len(mask) // 2
+    center_columns, center_rows = maps.grid.to_pixel(centers).round().astype(int).T
+    rows = center_rows[:, None] + row_offsets  # (n_windows, n_pixels)
+    columns = center_columns[:, None] + column_offsets
+
+    # A pixel beyond the edge is read from the opposite side, and then counts for nothing.
+    n_rows, n_columns = maps.grid.shape
+    is_on_map = (rows >= 0) & (rows < n_rows) & (columns >= 0) & (columns < n_columns)
+    index = (rows % n_rows, columns % n_columns)
+
+    def total(image: Floats) -> Floats:
+        return np.sum(image[index] * is_on_map, axis=1)
+
+    return total(maps.counts), total(maps.expected), total(maps.expected_error)
