@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -54,8 +55,11 @@ def agreement(first: np.ndarray, second: np.ndarray) -> float:
     return np.nan if np.isclose(most, chance) else (comb(table, 2).sum() - chance) / (most - chance)
 
 
-def repeatability(result: starclust.Result, method: str, turns: int) -> dict:
-    """Turn the stars by random angles, leave out 1%, and compare every two searches."""
+def repeatability(result: starclust.Result, method: str, turns: int) -> tuple[str, float]:
+    """Turn the stars by random angles, leave out 1%, and compare every two searches.
+
+    Returns the range of the number of detections, and the mean `agreement`, or NaN if none.
+    """
     points = result._findings.positions
     searched = np.isfinite(points[:, 0])
     runs, counts = [np.where(searched, result.labels, -1)], [len(result.clusters)]
@@ -68,10 +72,8 @@ def repeatability(result: starclust.Result, method: str, turns: int) -> dict:
         runs[-1][kept] = again.labels
         counts.append(len(again.clusters))
     indices = [x for pair in combinations(runs, 2) if np.isfinite(x := agreement(*pair))]
-    return {
-        "Turned": "-".join(map(str, sorted({min(counts[1:]), max(counts[1:])}))),
-        "Agreement": f"{np.mean(indices):.2f}" if indices else "none",
-    }
+    turned = "-".join(map(str, sorted({min(counts[1:]), max(counts[1:])})))
+    return turned, float(np.mean(indices)) if indices else np.nan
 
 
 def listed(folder: Path) -> dict[str, list[tuple[str, float, float, float]]]:
@@ -87,31 +89,55 @@ def listed(folder: Path) -> dict[str, list[tuple[str, float, float, float]]]:
     return {file: objects.get(file, []) + MORE.get(file, []) for file in objects | MORE}
 
 
-def fields_table(folder: Path, method: str, turns: int) -> Iterable[dict]:
-    """Search every field, and match each listed object, the smallest first, to one detection."""
-    known = listed(folder)
+def field_files(folder: Path) -> list[str]:
+    """Return the files of the fields, relative to the folder."""
     paths = [path for name in FOLDERS for path in sorted((folder / name).iterdir())]
-    for path in [*paths, folder / "wide" / "orionA_2mass.fits"]:
-        file = path.relative_to(folder).as_posix()
-        result = starclust.find_clusters(path, method=method, **OPTIONS.get(file, {}))
-        clusters, found, missed = result.clusters, {}, []
-        for name, ra, dec, radius in sorted(known.get(file, []), key=lambda entry: entry[3]):
-            center = SkyCoord(ra, dec, unit="deg")
-            offsets = center.separation(SkyCoord(clusters["ra"], clusters["dec"])).arcmin
-            near = [
-                k for k in np.flatnonzero(offsets < max(radius, LEAST_RADIUS)) if k not in found
-            ]
-            if near:
-                found[near[0]] = f"{name} ({near[0] + 1}, {offsets[near[0]]:.1f}')"
-            else:
-                missed.append(name)
+    return [*(path.relative_to(folder).as_posix() for path in paths), "wide/orionA_2mass.fits"]
+
+
+class Score(NamedTuple):
+    """What the search of one field found and missed, and what `repeatability` says of it."""
+
+    n_stars: int
+    found: list[str]
+    missed: list[str]
+    n_detections: int
+    turned: str
+    agreement: float
+
+
+def score_field(folder: Path, method: str, turns: int, file: str) -> Score:
+    """Search a field, and match each listed object, the smallest first, to one detection."""
+    result = starclust.find_clusters(folder / file, method=method, **OPTIONS.get(file, {}))
+    clusters, found, missed = result.clusters, {}, []
+    for name, ra, dec, radius in sorted(listed(folder).get(file, []), key=lambda entry: entry[3]):
+        center = SkyCoord(ra, dec, unit="deg")
+        offsets = center.separation(SkyCoord(clusters["ra"], clusters["dec"])).arcmin
+        near = [k for k in np.flatnonzero(offsets < max(radius, LEAST_RADIUS)) if k not in found]
+        if near:
+            found[near[0]] = f"{name} ({near[0] + 1}, {offsets[near[0]]:.1f}')"
+        else:
+            missed.append(name)
+    hits, repeated = [found[k] for k in sorted(found)], repeatability(result, method, turns)
+    return Score(clusters.meta["n_searched"], hits, missed, len(clusters), *repeated)
+
+
+def turned_columns(turned: str, agreement: float) -> dict[str, str]:
+    """Return the columns that show what `repeatability` measured."""
+    return {"Turned": turned, "Agreement": "none" if np.isnan(agreement) else f"{agreement:.2f}"}
+
+
+def fields_table(folder: Path, method: str, turns: int) -> Iterable[dict]:
+    """Search every field."""
+    for file in field_files(folder):
+        score = score_field(folder, method, turns * (4 if file in OFTEN else 1), file)
         yield {
-            "Field": path.stem,
-            "Stars": f"{clusters.meta['n_searched']:,}",
-            "Found (rank, offset)": ", ".join(found[k] for k in sorted(found)),
-            "Missed": ", ".join(missed),
-            "Detections": len(clusters),
-            **repeatability(result, method, turns * (4 if file in OFTEN else 1)),
+            "Field": Path(file).stem,
+            "Stars": f"{score.n_stars:,}",
+            "Found (rank, offset)": ", ".join(score.found),
+            "Missed": ", ".join(score.missed),
+            "Detections": score.n_detections,
+            **turned_columns(score.turned, score.agreement),
         }
 
 
@@ -140,7 +166,7 @@ def groups_table(folder: Path, method: str, turns: int) -> Iterable[dict]:
             "Found": " ".join(hits),
             "Missed": " ".join(misses),
             "Detections": len(result.clusters),
-            **repeatability(result, method, turns),
+            **turned_columns(*repeatability(result, method, turns)),
             "Found at detail 2": " ".join(recovered(finer.labels, groups)[0]),
             "Detections at 2": len(finer.clusters),
         }
