@@ -1,4 +1,4 @@
-"""Find star clusters in catalogues of star positions.
+"""Find star clusters in catalogues and images.
 
 The public names are listed in ``__init__.pyi``. They load on first use, so that the command line
 starts at once.

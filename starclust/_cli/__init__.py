@@ -9,12 +9,14 @@ import atexit
 import gc
 import importlib
 import os
+import shutil
 import signal
 import sys
+import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 from starclust._cli.console import note
@@ -59,7 +61,7 @@ def make_parser(words: Sequence[str] = tuple(VERBS)) -> argparse.ArgumentParser:
     """Return the parser, with the flags of the verbs among `words`; those load the finders."""
     parser = _Parser(
         prog="starclust",
-        description="Find star clusters in catalogues of star positions.",
+        description="Find star clusters in catalogues and images.",
         epilog="Try 'starclust demo', or 'starclust COMMAND --help' for a command's options.",
         allow_abbrev=False,
     )
@@ -69,12 +71,25 @@ def make_parser(words: Sequence[str] = tuple(VERBS)) -> argparse.ArgumentParser:
         module = importlib.import_module(f"starclust._cli.{name}")
         text = module.__doc__ or ""
         verb = verbs.add_parser(
-            name, help=text.partition("\n")[0], description=text, allow_abbrev=False
+            name,
+            help=text.partition("\n")[0],
+            description=_wrapped(text),
+            formatter_class=argparse.RawDescriptionHelpFormatter,  # keeps the list of methods
+            allow_abbrev=False,
         )
         if name in words:
             module.add_arguments(verb)
         verb.set_defaults(run=module.run)
     return parser
+
+
+def _wrapped(text: str) -> str:
+    """Fit the paragraphs of a text to the terminal, except for the indented ones."""
+    width = max(shutil.get_terminal_size().columns - 2, 20)
+    return "\n\n".join(
+        part if part.startswith(" ") else textwrap.fill(part, width, break_on_hyphens=False)
+        for part in text.strip().split("\n\n")
+    )
 
 
 class _Parser(argparse.ArgumentParser):
@@ -120,13 +135,31 @@ def _run(args: argparse.Namespace) -> int:
     except InputError as error:
         note(f"error: {error}")
     except MemoryError:
-        note(
-            "error: Out of memory. Select fewer stars with --where or --footprint, or use "
-            "'starclust survey', which works in tiles."
-        )
+        note(f"error: Out of memory. {_memory_advice(args)}".strip())
     except OSError as error:
         place = f": {os.fsdecode(error.filename)}" if error.filename else ""
         note(f"error: {error.strerror or error}{place}")
     else:
         return 0
     return 1
+
+
+def _memory_advice(args: argparse.Namespace) -> str:
+    """Return the remedies for a lack of memory that suit the command and its input."""
+    from starclust._images import is_image
+
+    if args.verb == "survey":
+        return "Use fewer --workers, or smaller tiles with --tile-stars."
+    if args.verb == "fetch":
+        return "Give a smaller --radius, or a brighter --magnitude-limit."
+    if "catalog" not in args:
+        return ""
+    with suppress(MemoryError, OSError, ValueError):
+        if is_image(args.catalog, args.hdu):
+            return "Search one chip with --hdu, or a part or a binned copy of the image."
+    fewer = "Select fewer stars with --where or --footprint"
+    return (
+        f"{fewer}."
+        if args.ndim == 3
+        else f"{fewer}, or use 'starclust survey', which works in tiles."
+    )

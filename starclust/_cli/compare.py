@@ -1,4 +1,4 @@
-"""Search a catalogue with every method, and show where they agree."""
+"""Search a catalogue with several methods, and show where they agree."""
 
 import argparse
 
@@ -8,30 +8,40 @@ from starclust._cli.console import say
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
+    from starclust._cli import methods
     from starclust._finders import METHODS
 
     options.add_output_options(parser)
-    parser.add_argument(
+    options.add_catalog_options(parser)
+    options.add_image_options(parser)
+    options.add_field_options(parser)
+    group = parser.add_argument_group("the methods", methods.listing(METHODS))
+    group.add_argument(
         "--methods",
         nargs="+",
         choices=list(METHODS),
         metavar="NAME",
-        help=f"two or more of {', '.join(METHODS)} (default: all that need only positions)",
+        help="two or more of the above (default: all that need only positions). Each takes those "
+        "of the flags below that are its options",
     )
-    options.add_catalog_options(parser)
-    options.add_image_options(parser)
-    options.add_field_options(parser)
+    methods.add_option_flags(parser, group)
 
 
 def run(args: argparse.Namespace) -> None:
     """Search, print and write."""
+    from starclust._cli import methods
     from starclust._compare import FILES, compare_methods
+    from starclust._compare.comparison import usual_methods
 
     options.check_output(args, FILES)
     search = (
         options.catalog_options(args) | options.image_options(args) | options.field_options(args)
     )
-    comparison = compare_methods(args.catalog, methods=args.methods, **search)
+    names = args.methods or usual_methods(args.ndim or 2)
+    finders = methods.chosen_finders(names, args)
+    # Of the usual methods as they come, one that cannot search this field is only left out.
+    is_usual = not args.methods and not options.given(args, methods.option_flags())
+    comparison = compare_methods(args.catalog, methods=None if is_usual else finders, **search)
     say(f"Positions from the columns {', '.join(comparison.clusters.meta['columns'])}")
     say(repr(comparison))
     comparison.write(args.output, overwrite=args.overwrite)

@@ -69,6 +69,7 @@ def _image(args: argparse.Namespace) -> str:
 def _check_extras(args: argparse.Namespace) -> list[str]:
     """Refuse what would fail only after the search; return the names of the further files."""
     from starclust._base import InputError
+    from starclust._finders import METHODS
     from starclust._images import is_image
     from starclust._io import read_table
     from starclust._results.density import image_geometry
@@ -79,7 +80,7 @@ def _check_extras(args: argparse.Namespace) -> list[str]:
     if args.known:
         read_table(args.known)
     if args.plot_cutoff:
-        if not options.finder(args)._has_cutoff:
+        if args.method not in METHODS or not METHODS[args.method]._has_cutoff:
             raise InputError("--plot-cutoff shows the cutoff of a spanning tree. Add --method mst.")
         names.append(CUTOFF_FILE)
     if args.on_image:

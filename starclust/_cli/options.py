@@ -9,20 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-
-def quantity(text: str) -> Any:
-    """Parse a number, or a number with a unit such as ``2arcmin``."""
-    try:
-        return float(text)
-    except ValueError:
-        import astropy.units as u
-
-    try:
-        return u.Quantity(text)
-    except (TypeError, ValueError):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number, or a number with a unit such as 2arcmin"
-        ) from None
+from starclust._cli.flags import add_group, flag, given, quantity, spelling
 
 
 def _background(text: str) -> Any:
@@ -39,11 +26,6 @@ def _background(text: str) -> Any:
 
 def _hdu(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
-
-
-def flag(kind: Any, metavar: str | None, text: str, **more: Any) -> dict[str, Any]:
-    """Return the settings of a flag, as `add_group` takes them."""
-    return {"type": kind, "metavar": metavar, "help": text, **more}
 
 
 CATALOG_FLAGS = {
@@ -76,34 +58,12 @@ IMAGE_FLAGS = {
     "star_threshold": flag(float, "K", "the sigma that a star must reach (default: 5)"),
 }
 KNOWN = flag(str, "LIST", "name the clusters from this table of known ones")
+_CATALOG = "a table of stars in any usual format, or a FITS image"
 
 
-def spelling(name: str) -> str:
-    """Return the flag that stands for a keyword argument."""
-    return "--" + name.replace("_", "-")
-
-
-def add_group(
-    parser: argparse.ArgumentParser, title: str, flags: dict[str, dict[str, Any]]
-) -> None:
-    """Add a group of flags, given by the names of their keyword arguments."""
-    group = parser.add_argument_group(title)
-    for name, settings in flags.items():
-        group.add_argument(spelling(name), **settings)
-
-
-def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Return the flags that were given; a list of one value stands for that value."""
-    values = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    for name, value in values.items():
-        if isinstance(value, list):
-            values[name] = value[0] if len(value) == 1 and name != "columns" else tuple(value)
-    return values
-
-
-def add_catalog_options(parser: argparse.ArgumentParser) -> None:
+def add_catalog_options(parser: argparse.ArgumentParser, text: str = _CATALOG) -> None:
     """Add the catalogue argument and the flags that say how to read it."""
-    parser.add_argument("catalog", metavar="CATALOG", help="a table of stars, in any usual format")
+    parser.add_argument("catalog", metavar="CATALOG", help=text)
     add_group(parser, "reading the catalogue", CATALOG_FLAGS)
 
 
@@ -136,11 +96,13 @@ def field_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, FIELD_FLAGS)
 
 
-def add_method_options(parser: argparse.ArgumentParser) -> None:
+def add_method_options(
+    parser: argparse.ArgumentParser, default: str | None = None, *, offer_auto: bool = False
+) -> None:
     """Add ``--method`` and a flag for every option of every finder."""
-    from starclust._cli import methods
+    from starclust._cli import methods  # it loads the finders, which --help must not wait for
 
-    methods.add_flags(parser)
+    methods.add_method_flag(parser, default, offer_auto)
 
 
 def finder(args: argparse.Namespace) -> Any:
@@ -150,12 +112,14 @@ def finder(args: argparse.Namespace) -> Any:
     return methods.chosen_finder(args)
 
 
-def add_search_options(parser: argparse.ArgumentParser) -> None:
+def add_search_options(
+    parser: argparse.ArgumentParser, default_method: str | None = None, catalog: str = _CATALOG
+) -> None:
     """Add the catalogue argument and every flag of `find_clusters`."""
-    add_catalog_options(parser)
+    add_catalog_options(parser, catalog)
     add_image_options(parser)
     add_field_options(parser)
-    add_method_options(parser)
+    add_method_options(parser, default_method, offer_auto=True)
 
 
 def search_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -164,16 +128,31 @@ def search_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"method": finder(args), **field_options(args), **reading}
 
 
-def add_output_options(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    """Add ``-o DIR``, which is required unless it has a default, and ``--overwrite``."""
+def search_flags_given(args: argparse.Namespace) -> list[str]:
+    """Return the flags that were given, of those that serve only to search."""
+    from starclust._cli import methods
+
+    names = ["method", *CATALOG_FLAGS, *IMAGE_FLAGS, *FIELD_FLAGS, *methods.option_flags()]
+    return [spelling(name) for name in given(args, names) if name not in args.command_flags]
+
+
+def add_output_options(
+    parser: argparse.ArgumentParser, default: str | None = None, *, otherwise: str | None = None
+) -> None:
+    """Add ``-o DIR`` and ``--overwrite``.
+
+    ``-o`` is required unless it has a `default`, or the command works one out, which `otherwise`
+    describes.
+    """
+    shown = default or otherwise
     parser.add_argument(
         "-o",
         "--output",
         type=Path,
         metavar="DIR",
         default=default,
-        required=default is None,
-        help="the directory to write to" + (f" (default: {default})" if default else ""),
+        required=shown is None,
+        help="the directory to write to" + (f" (default: {shown})" if shown else ""),
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 

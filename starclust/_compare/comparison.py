@@ -12,7 +12,8 @@ from starclust._base import InputError, progress, warn
 from starclust._compare.matching import agreement
 from starclust._finders import METHODS, POSITIONAL, Finder
 from starclust._results.summary import counted
-from starclust._search.find import as_finder, find_clusters
+from starclust._search.choice import as_finder
+from starclust._search.find import find_clusters
 from starclust._search.result import Result
 
 if TYPE_CHECKING:
@@ -123,6 +124,11 @@ class Comparison:
         return "\n".join(["<div>", *self._summary(as_html=True), "</div>"])
 
 
+def usual_methods(ndim: int) -> list[str]:
+    """Return the methods that are compared unless others are named."""
+    return [name for name, finder in POSITIONAL.items() if ndim in finder._ndims]
+
+
 def compare_methods(
     catalog: Any, *, methods: Iterable[str | Finder] | None = None, **options: Any
 ) -> Comparison:
@@ -151,8 +157,7 @@ def compare_methods(
     if "method" in options:
         raise InputError("A comparison takes a list of methods, such as methods=['nn', 'mst'].")
     if methods is None:
-        ndim = 3 if options.get("ndim") == 3 else 2
-        finders = [finder for finder in POSITIONAL.values() if ndim in finder._ndims]
+        finders = [METHODS[name] for name in usual_methods(3 if options.get("ndim") == 3 else 2)]
     else:
         is_one = isinstance(methods, str) or not isinstance(methods, Iterable)
         finders = [] if is_one else [as_finder(method) for method in methods]

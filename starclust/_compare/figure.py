@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from starclust import _plotting
-from starclust._plotting.maps import surface_density, view
+from starclust._plotting.maps import cluster_outlines, surface_density, view
 from starclust._results import Findings
 from starclust._results.summary import counted
 
@@ -70,7 +70,7 @@ def _draw(ax: WCSAxes, findings: Findings, own_ids: Column) -> AxesImage:
     _plotting.draw_stars(ax, findings)
     _plotting.draw_boundaries(ax, findings)
     rows = np.flatnonzero(own_ids)
-    listed = [findings.boundaries[number - 1] for number in own_ids[rows]]
+    listed = [cluster_outlines(findings)[number - 1] for number in own_ids[rows]]
     _plotting.draw_labels(
         ax,
         replace(findings, clusters=QTable({"id": rows + 1}), boundaries=listed, probability=None),

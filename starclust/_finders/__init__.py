@@ -21,9 +21,33 @@ METHODS: dict[str, Finder] = {
     "comoving": Comoving(),
     "isochrone": IsochroneFilter(),
 }
+#: The name that leaves the choice of a method to the table.
+AUTO = "auto"
+#: What each method is for, with the recommended ones first.
+PURPOSES = {
+    AUTO: "comoving if the stars have proper motions, otherwise multiscale",
+    "comoving": "for Gaia: position, proper motion and parallax together",
+    "multiscale": "for positions alone: overdensities of every size",
+    "isochrone": "for deep photometry: faint, old systems along an isochrone",
+    "mst": "for young stars with little field: the minimum spanning tree",
+    "counts": "star counts in bins, as in Schmeja (2011)",
+    "nn": "the density to the j-th nearest neighbour, as in Schmeja (2011)",
+    "voronoi": "the sizes of Voronoi cells, as in Schmeja (2011)",
+    "svt": "the same, smoothed over neighbouring cells",
+}
 #: The method used if none is named, by the number of dimensions.
 DEFAULTS = {2: "multiscale", 3: "nn"}
 #: The methods that need nothing but positions.
 POSITIONAL = {name: finder for name, finder in METHODS.items() if not finder._names_members}
 
-__all__ = ["DEFAULTS", "METHODS", "POSITIONAL", "Detection", "Extent", "Finder", "Meaning"]
+__all__ = [
+    "AUTO",
+    "DEFAULTS",
+    "METHODS",
+    "POSITIONAL",
+    "PURPOSES",
+    "Detection",
+    "Extent",
+    "Finder",
+    "Meaning",
+]

@@ -12,15 +12,18 @@ from starclust._plotting.maps import (
     map_axes,
 )
 from starclust._plotting.overview import draw_map, overview
+from starclust._plotting.panels import draw_color_magnitude, draw_motions
 
 __all__ = [
     "cutoff_figure",
     "draw_boundaries",
+    "draw_color_magnitude",
     "draw_colorbar",
     "draw_density",
     "draw_footprint",
     "draw_labels",
     "draw_map",
+    "draw_motions",
     "draw_scale_bar",
     "draw_stars",
     "escaped",

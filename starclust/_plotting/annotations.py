@@ -8,7 +8,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from starclust._base import Floats
 from starclust._plotting.figures import HALO, escaped
-from starclust._plotting.maps import BOUNDARY_COLOR, to_pixels, view
+from starclust._plotting.maps import cluster_outlines, to_pixels, view
 from starclust._plotting.members import cluster_colors
 from starclust._results import Findings
 from starclust._results.table import positions_in
@@ -31,7 +31,7 @@ class _Labeler:
         points = 72 * ax.get_position().size * ax.figure.get_size_inches()
         self.line_height = 1.2 * _FONT_SIZE * (self.size / points).max()
         self.taken: list[shapely.Polygon] = []
-        shapes = findings.boundaries[:_MOST_LABELS]
+        shapes = cluster_outlines(findings)[:_MOST_LABELS]
         self.clusters = shapely.transform(shapes, lambda points: to_pixels(findings, points))
 
     def add(self, text: str, outline: Floats, color: str) -> None:
@@ -63,8 +63,11 @@ def draw_labels(ax: WCSAxes, findings: Findings) -> None:
     labeler = _Labeler(ax, findings)
     clusters = findings.clusters[:_MOST_LABELS]
     names = clusters["name"].tolist() if "name" in clusters.colnames else [""] * len(clusters)
-    for number, name, shape in zip(clusters["id"], names, findings.boundaries, strict=False):
-        color = BOUNDARY_COLOR if findings.probability is None else str(cluster_colors(number))
+    shapes = cluster_outlines(findings)
+    for number, name, shape in zip(clusters["id"], names, shapes, strict=False):
+        if shape.is_empty:
+            continue
+        color = str(cluster_colors(findings, number))
         body = max(shapely.get_parts(shape), key=shapely.area)
         outline = to_pixels(findings, shapely.get_coordinates(body))
         labeler.add(f"{number} {_short(name)}".strip(), outline, color)
@@ -81,7 +84,7 @@ def draw_labels(ax: WCSAxes, findings: Findings) -> None:
 def draw_scale_bar(ax: WCSAxes, findings: Findings) -> None:
     """Draw a bar of a round length, up to a fifth of the map's width."""
     frame, pixel = findings.frame, findings.density._grid.pixel
-    longest = view(findings)[1][0] * pixel / 5 * frame.unit
+    longest = view(findings).size[0] * pixel / 5 * frame.unit
     symbol = f" {frame.unit.to_string('latex_inline')}" if frame.unit != u.one else ""
     if frame.on_sky:
         symbols = {u.deg: "\N{DEGREE SIGN}", u.arcmin: "\N{PRIME}", u.arcsec: "\N{DOUBLE PRIME}"}
@@ -98,7 +101,7 @@ def draw_scale_bar(ax: WCSAxes, findings: Findings) -> None:
         borderpad=0.7,
         sep=3,
         label_top=True,
-        size_vertical=view(findings)[1].max() / 500,
+        size_vertical=view(findings).size.max() / 500,
         fontproperties={"size": "small"},
     )
     bar.patch.set(alpha=0.8, linewidth=0)

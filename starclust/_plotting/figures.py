@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 #: Enough for print at the width of a journal page.
 _DPI = 200
+#: More stars than this cannot be told apart on a page.
+MOST_STARS = 30_000
 #: Keeps a label legible over stars and maps.
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]
 
@@ -25,6 +27,14 @@ class _Figure(Figure):
 def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     """Return a figure of this size in inches, of which pyplot knows nothing."""
     return _Figure(figsize=(width, height), layout=layout)
+
+
+def placed(
+    figure: Figure, left: float, bottom: float, width: float, height: float
+) -> tuple[float, float, float, float]:
+    """Convert a rectangle in inches to the fractions of a figure by which axes are placed."""
+    across, up = figure.get_size_inches()
+    return left / across, bottom / up, width / across, height / up
 
 
 def shown(figure: Figure) -> Figure:

@@ -3,7 +3,7 @@
 Everything is drawn in the pixel coordinates of the result's maps, which `to_pixels` gives.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import matplotlib
@@ -17,17 +17,18 @@ from matplotlib.image import AxesImage
 
 from starclust._base import Floats
 from starclust._geometry.polygons import Shape
+from starclust._plotting.figures import MOST_STARS
 from starclust._results import Findings
 
 BOUNDARY_COLOR = "#d62728"
 STAR_COLOR = "#1a1a1a"
 #: Light at low density, so that dark stars and red boundaries show on it, also in greyscale.
 _COLORMAP = colors.ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.02, 0.8, 256)))
-#: More stars or pixels a side than these cannot be told apart on a page.
-MOST_STARS = 30_000
+#: More pixels a side than this cannot be told apart on a page.
 _MOST_PIXELS = 1200
 #: A thinner field is padded to this ratio of sides, to leave room for ticks and labels.
 _THINNEST = 5
+_MANY_CLUSTERS = 50
 
 
 def to_pixels(findings: Findings, points: Floats) -> Floats:
@@ -36,12 +37,19 @@ def to_pixels(findings: Findings, points: Floats) -> Floats:
     return (points[:, :2] - np.array(grid.origin[:2])) / grid.pixel - 0.5
 
 
-def view(findings: Findings) -> tuple[Floats, Floats]:
-    """Return the lower left corner and the size of the area shown, in map pixels."""
+class View(NamedTuple):
+    """The lower left corner of the area shown, and its width and height, in map pixels."""
+
+    corner: Floats
+    size: Floats
+
+
+def view(findings: Findings) -> View:
+    """Return the area that holds the footprint, with a small margin."""
     low, high = to_pixels(findings, np.reshape(findings.footprint.bounds, (2, 2)))
     longest = (high - low).max()
     size = np.maximum(high - low, longest / _THINNEST) + 0.03 * longest
-    return (low + high - size) / 2, size
+    return View((low + high - size) / 2, size)
 
 
 def map_axes(figure: Figure, findings: Findings, *position: Any) -> WCSAxes:
@@ -69,7 +77,7 @@ def _near_pole(findings: Findings) -> bool:
     """Whether the meridians fan out so much that ticks alone do not show their course."""
     if findings.frame.center is None:
         return False
-    span = view(findings)[1].max() * findings.density._grid.pixel / 60
+    span = view(findings).size.max() * findings.density._grid.pixel / 60
     return bool(90 - abs(findings.frame.center[1]) < span)
 
 
@@ -154,7 +162,7 @@ def draw_stars(ax: WCSAxes, findings: Findings) -> None:
         rows = np.random.default_rng(0).choice(rows, MOST_STARS, replace=False)
     # The dots cover a few per cent of the footprint, whatever their number.
     filled = (
-        findings.footprint.area / findings.density._grid.pixel**2 / view(findings)[1].max() ** 2
+        findings.footprint.area / findings.density._grid.pixel**2 / view(findings).size.max() ** 2
     )
     inches = max(ax.get_position().size * ax.figure.get_size_inches())
     diameter = float(np.clip(72 * inches * np.sqrt(0.03 * filled / len(rows)), 0.4, 2.4))
@@ -165,7 +173,7 @@ def draw_stars(ax: WCSAxes, findings: Findings) -> None:
         markersize=diameter,
         markeredgewidth=0,
         color=STAR_COLOR,
-        alpha=0.7 if findings.probability is None else 0.3,
+        alpha=0.3 if findings.names_members else 0.7,
         snap=False,
         rasterized=len(rows) > 5000,
     )
@@ -186,11 +194,22 @@ def draw_outlines(
     return lines
 
 
-def draw_boundaries(ax: WCSAxes, findings: Findings, **style: Any) -> LineCollection:
-    """Draw the boundaries of the clusters, thinner if there are many."""
-    width = 1.2 if len(findings.boundaries) < 50 else 0.6
-    style = {"color": BOUNDARY_COLOR, "linewidth": width, **style}
-    return draw_outlines(ax, findings, findings.boundaries, **style)
+def cluster_outlines(findings: Findings) -> list[Shape]:
+    """Return the shapes that show where the clusters are.
+
+    For a method that names members these are the cores, as the hull of all members often covers
+    the whole field. For the others they are the boundaries.
+    """
+    return findings.cores if findings.names_members else findings.boundaries
+
+
+def draw_boundaries(
+    ax: WCSAxes, findings: Findings, color: Any = BOUNDARY_COLOR, **style: Any
+) -> LineCollection:
+    """Draw the `cluster_outlines`, thinner if there are many, in one colour or in one for each."""
+    width = 1.2 if len(findings.boundaries) < _MANY_CLUSTERS else 0.6
+    shapes = cluster_outlines(findings)
+    return draw_outlines(ax, findings, shapes, color=color, linewidth=width, **style)
 
 
 def draw_footprint(ax: WCSAxes, findings: Findings) -> LineCollection:

@@ -1,6 +1,7 @@
 """What a search found, in the form that is exported, plotted and analysed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from starclust._finders.base import Sequences
 from starclust._finders.classic.cutoff import Cutoff
 from starclust._geometry.polygons import Shape
 from starclust._images import Picture
+from starclust._results.cores import cores_of
 from starclust._results.density import DensityMap
 
 
@@ -74,3 +76,19 @@ class Findings:
     def is_searched(self) -> Bools:
         """Whether each input row was searched."""
         return np.isfinite(self.positions[:, 0])
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions that were searched."""
+        return self.positions.shape[1]
+
+    @property
+    def names_members(self) -> bool:
+        """Whether the method gave each star a probability, and did not only outline areas."""
+        return self.probability is not None
+
+    @cached_property
+    def cores(self) -> list[Shape]:
+        """The contour that holds half of each cluster's members, in the order of `clusters`."""
+        ids = np.asarray(self.clusters["id"])
+        return cores_of(self.positions[:, :2], self.labels, ids, self.boundaries)

@@ -1,5 +1,6 @@
 """The search from end to end: catalogue, field, background, finder, result."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,12 +17,15 @@ from starclust._background.template.fitting import fit_template
 from starclust._base import InputError
 from starclust._catalog import load_catalog
 from starclust._field import Field, make_field
-from starclust._finders import DEFAULTS, METHODS, Finder
+from starclust._finders import Finder
 from starclust._images import Picture, is_image, load_image
 from starclust._results.measure import measure
 from starclust._results.table import plain, search_meta
+from starclust._search.choice import Choice, as_finder, as_method, choose
 from starclust._search.result import Result
 from starclust._storage import files_among
+
+__all__ = ["Search", "as_finder", "find_clusters"]
 
 
 def find_clusters(
@@ -53,8 +57,10 @@ def find_clusters(
         table, an HDU or a `~astropy.nddata.CCDData`), photutils finds them first.
     method : str or finder, optional
         By default ``"multiscale"``, or ``"nn"`` in three dimensions. For Gaia use ``"comoving"``,
-        and for deep photometry an `IsochroneFilter`. The others are ``"counts"``, ``"voronoi"``,
-        ``"svt"`` and ``"mst"``. To set options, give a finder, such as ``NearestNeighbor(j=10)``.
+        and for deep photometry an `IsochroneFilter`. ``"auto"`` takes ``"comoving"`` if at least
+        half of the stars have proper motions, and otherwise the default. The others are
+        ``"counts"``, ``"voronoi"``, ``"svt"`` and ``"mst"``. To set options, give a finder, such as
+        ``NearestNeighbor(j=10)``.
     background : str, density or region, default "local"
         ``"local"`` follows the field's gradients and ``"global"`` is one level; both leave the
         clusters out. A density is used as it is. A region, or a ds9 file, marks a control field.
@@ -119,7 +125,7 @@ def find_clusters(
     2, 1
     >>> inside = stars[result.labels == 1]
     """
-    finder = as_finder(method, ndim)
+    asked = as_method(method, ndim)
     inputs = files_among(catalog, background, footprint, wcs, template)
     if template is None:
         _refuse("a template", template_frame=template_frame)
@@ -136,11 +142,14 @@ def find_clusters(
     else:
         _refuse("an image", fwhm=fwhm, star_threshold=star_threshold)
         stars = load_catalog(catalog, columns=columns, frame=frame, unit=unit, ndim=ndim, **reading)
-    finder._reads(stars.table)  # refuse a table without its columns before any work is done
+    choice = choose(asked, stars.table, stars.rows, ndim)
+    choice.finder._reads(stars.table)  # refuse a table without its columns before any work is done
     record: dict[str, Any] = {
         "where": where,
         "footprint": "inferred" if footprint is None else "given",
     }
+    if image is None and isinstance(catalog, str | os.PathLike):
+        record["source"] = {"path": Path(catalog).expanduser().absolute(), "hdu": hdu}
     if image is None:
         field = make_field(stars, footprint, merge_radius=merge_radius)
     else:
@@ -152,7 +161,7 @@ def find_clusters(
         field = template.restrict(field)
     search = Search.prepare(field, background, background_scale, record, template=template)
     picture = None if image is None else image.picture(field.footprint)
-    return replace(search, inputs=inputs, picture=picture).run(finder)
+    return replace(search, inputs=inputs, picture=picture).run_choice(choice)
 
 
 def _refuse(subject: str, **options: Any) -> None:
@@ -161,25 +170,6 @@ def _refuse(subject: str, **options: Any) -> None:
         if value is not None:
             flag = name.replace("_", "-")
             raise InputError(f"{name} (--{flag}) applies only to {subject}. Leave it out.")
-
-
-def as_finder(method: str | Finder | None, ndim: int = 2) -> Finder:
-    """Return the finder that a user's `method` stands for."""
-    if method is None:
-        method = DEFAULTS.get(ndim, DEFAULTS[2])
-    finder = METHODS.get(method.lower()) if isinstance(method, str) else method
-    if not isinstance(finder, Finder):
-        raise InputError(
-            f"There is no method {method!r}. Choose one of {', '.join(METHODS)}, or pass a finder "
-            "such as NearestNeighbor(j=10)."
-        )
-    if ndim == 3 and ndim not in finder._ndims:
-        able = [name for name, other in METHODS.items() if ndim in other._ndims]
-        raise InputError(
-            f"The {finder._name} method works in two dimensions only. In three, use "
-            f"{', '.join(able[:-1])} or {able[-1]}."
-        )
-    return finder
 
 
 @cache
@@ -238,10 +228,18 @@ class Search:
 
     def run(self, method: str | Finder | None) -> Result:
         """Search with one method."""
-        finder = as_finder(method, self.field.ndim)
+        field = self.field
+        asked = as_method(method, field.ndim)
+        return self.run_choice(choose(asked, field.catalog.table, field.rows, field.ndim))
+
+    def run_choice(self, choice: Choice) -> Result:
+        """Search with a finder, and record why it was chosen if the user left that open."""
+        finder = choice.finder
         with _serial_algebra():
             detection = finder._detect(self.field, self.background)
             meta = self._meta(finder, detection.resolved)
+            if choice.reason:
+                meta["method_reason"] = choice.reason
             findings = measure(self.field, self.background, finder, detection, meta)
         findings = replace(findings, inputs=self.inputs | files_among(finder), picture=self.picture)
         return Result(findings, replace(self, finder=finder))

@@ -1,7 +1,7 @@
 """The result of a search, as users see it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from astropy.table import QTable, Table
 
 from starclust import _storage
 from starclust._base import Floats, InputError, Ints
+from starclust._geometry.polygons import Shape
 from starclust._results import DensityMap, Findings, summary
 
 if TYPE_CHECKING:
@@ -18,7 +19,14 @@ if TYPE_CHECKING:
     from regions import Regions
 
 #: The files of a written result.
-FILES = ("clusters.ecsv", "members.fits", "clusters.reg", "density.fits", "overview.png")
+FILES = (
+    "clusters.ecsv",
+    "members.fits",
+    "clusters.reg",
+    "cores.reg",
+    "density.fits",
+    "overview.png",
+)
 #: The files that the command line may add to them.
 CUTOFF_FILE, IMAGE_FILE = "cutoff.png", "density_on_image.fits"
 
@@ -63,9 +71,20 @@ class Result:
         ``region.meta["text"]`` is the cluster's id, followed by its name if it has one. A hole
         follows its polygon and has ``region.meta["include"] == 0``.
         """
+        return self._as_regions(self._findings.boundaries)
+
+    @cached_property
+    def cores(self) -> "Regions":
+        """For each cluster, the density contour that holds half of its members.
+
+        The members are the rows that `labels` gives to the cluster. The polygons are labelled as in
+        `regions`, and a core may have several. In three dimensions they are as seen along z.
+        """
+        return self._as_regions(self._findings.cores)
+
+    def _as_regions(self, shapes: list[Shape]) -> "Regions":
         frame = self._findings.frame
-        rings = _storage.rings(self.clusters, self._findings.boundaries, frame)
-        return _storage.to_regions(rings, frame.on_sky)
+        return _storage.to_regions(_storage.rings(self.clusters, shapes, frame), frame.on_sky)
 
     @cached_property
     def density(self) -> DensityMap:
@@ -86,7 +105,7 @@ class Result:
         from photutils.aperture import CircularAperture, SkyCircularAperture
 
         clusters = self.clusters
-        if "z" in clusters.colnames:
+        if self._findings.ndim == 3:
             raise InputError("photutils works on images, and this search has three dimensions.")
         if self._findings.frame.on_sky:
             centers = SkyCoord(clusters["ra"], clusters["dec"])
@@ -121,7 +140,10 @@ class Result:
         return self._search.run(method)
 
     def plot(self) -> "Figure":
-        """Draw the density map with the stars and the boundaries of the clusters.
+        """Draw the density map with the stars and the clusters.
+
+        A method that names members gets its `cores` drawn, and any other its `regions`. Beside the
+        map are the proper motions, if they were searched, and any colours and magnitudes.
 
         Returns
         -------
@@ -146,10 +168,11 @@ class Result:
         return _plotting.shown(_plotting.cutoff_figure(self._findings))
 
     def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
-        """Write the result as five files: all of them or, on any failure, none.
+        """Write the result as six files: all of them or, on any failure, none.
 
-        They are ``clusters.ecsv``, ``members.fits``, ``clusters.reg``, ``density.fits`` and
-        ``overview.png``. The stars found in an image are written too, as ``stars.fits``.
+        They are ``clusters.ecsv``, ``members.fits``, ``clusters.reg``, ``cores.reg``,
+        ``density.fits`` and ``overview.png``. The stars found in an image are written too, as
+        ``stars.fits``.
 
         Parameters
         ----------
@@ -182,6 +205,9 @@ class Result:
             "clusters.ecsv": lambda path: _storage.write_ecsv(findings.clusters, path),
             "members.fits": lambda path: _storage.write_members(findings, self.density, path),
             "clusters.reg": lambda path: _storage.write_ds9(findings, path),
+            "cores.reg": lambda path: _storage.write_ds9(
+                replace(findings, boundaries=findings.cores), path
+            ),
             "density.fits": lambda path: _storage.write_maps(self.density, path),
             "overview.png": lambda path: _plotting.save(_plotting.overview(findings), path, text),
             **({} if findings.picture is None else stars),

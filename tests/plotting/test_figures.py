@@ -13,7 +13,7 @@ from storage.handmade import make_result
 
 import starclust
 from starclust import InputError, Result, _plotting, simulate
-from starclust._plotting.maps import MOST_STARS
+from starclust._plotting.figures import MOST_STARS
 
 
 @pytest.fixture(autouse=True)
