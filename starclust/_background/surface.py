@@ -2,143 +2,94 @@
 
 The surface is the simplest that the counts call for: a constant, a plane, or a plane plus a
 penalised cubic spline (Eilers & Marx 1996) whose stiffness maximises the marginal likelihood.
-All three are tensor products, fitted with the array arithmetic of Currie, Durban & Eilers (2006).
+
+Throughout, `counts` is a map of the stars in each pixel, in one, two or three dimensions, and
+`exposure` a map of the share of each pixel's stars that could be counted.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
-from scipy import linalg
 
+from starclust._background.newton import PoissonFit, bounded, maximize
+from starclust._background.splines import TensorModel, n_splines, roughness, spline_basis
 from starclust._base import Floats, InputError
 
-#: The gain in log likelihood, or log evidence, for which a simpler surface is given up.
-_PLANE_GAIN = 5.0
-_SPLINE_GAIN = 3.0
-#: The spline has a coefficient for this many stars, within these limits.
+#: The log-likelihood ratio that a plane needs. Derived: an even field passes once in e^5 = 150.
+_PLANE_THRESHOLD = 5.0
+#: The log Bayes factor that a spline needs on an even field: "strong" for Kass & Raftery (1995).
+_SPLINE_THRESHOLD = 3.0
+#: The precision of the prior on a plane's level, slopes and cross terms. The first two are weak,
+#: and only keep the fit finite. The last removes the cross terms.
+_PLANE_PRIOR = (1e-6, 0.1, 1e12)
+#: The spline has a coefficient for this many stars, within these limits. Chosen for speed.
 _STARS_PER_COEFFICIENT = 30
 _COEFFICIENTS = (36, 500)
 _MOST_COEFFICIENTS_ON_REQUEST = 3000
 #: No detail is followed that holds fewer stars than this, and no gradient in fewer than this.
+#: Chosen by judgement: that many stars give a density to 15%.
 _STARS_PER_DETAIL = 40
 _STARS_FOR_GRADIENT = 60
 #: The posterior variance understates the error under a mask: the stiffness is itself uncertain and
-#: was chosen without the highest peaks, and real patches have longer tails than the prior.
-_CAUTION = 1.5
-#: A thin-plate spline of bandwidth h smooths like a Gaussian whose full width is this times h.
+#: was chosen without the highest peaks, and real patches have longer tails than the prior. Tuned on
+#: simulated patchy fields.
+_VARIANCE_INFLATION = 1.5
+#: Derived: a thin-plate spline of bandwidth h smooths like a Gaussian of full width 2.8 h.
 _WIDTH_PER_BANDWIDTH = 2.8
-#: Tension flattens the spline across gaps wider than this fraction of the field, so that the wings
-#: of a masked cluster do not raise a dome beneath it.
+#: Tension flattens the spline across gaps wider than this share of the field, so that the wings of
+#: a masked cluster do not raise a dome beneath it. Chosen by judgement.
 _TENSION_LENGTH = 0.25
+#: A spline that smooths over this many lengths of the field adds nothing to the plane.
+_RIGID = 8.0
+#: No finer spline is tried once the log evidence is this far below its best. Chosen for speed.
+_HOPELESS = 12
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A fitted map of stars per fully observed pixel.
+    """A fitted map of the stars in a fully observed pixel.
 
-    `variance` is that of its logarithm. `scale` is the width in pixels of the finest detail that it
-    follows: infinite for a constant or a plane. It `lags` if the counts ask for finer detail than
-    they are enough to support.
+    Attributes
+    ----------
+    rate, variance
+        The map, and the posterior variance of its logarithm.
+    log_evidence
+        The log of its Bayes factor against a constant rate.
+    scale
+        The width in pixels of the finest detail that it follows; infinite for a constant or plane.
+    lags
+        Whether the counts ask for finer detail than they are enough to support.
     """
 
     rate: Floats
     variance: Floats
-    scale: float
+    log_evidence: float = 0.0
+    scale: float = np.inf
     lags: bool = False
-
-
-@dataclass(frozen=True)
-class _Fit:
-    coefficients: Floats
-    cholesky: Floats
-    log_posterior: float
-
-
-class _TensorModel:
-    """Log rates that are a sum of products of one basis function along each axis."""
-
-    def __init__(self, bases: list[Floats], counts: Floats, exposure: Floats) -> None:
-        self.bases, self.counts, self.exposure = bases, counts, exposure
-        self.sizes = [basis.shape[1] for basis in bases]
-        # Few pairs of splines overlap. Only those have products, and entries in the information.
-        pairs = [np.nonzero(np.abs(b.T) @ np.abs(b)) for b in bases]
-        self.products = [b[:, i] * b[:, j] for b, (i, j) in zip(bases, pairs, strict=True)]
-        self.entries = tuple(
-            np.ravel_multi_index(np.ix_(*side), self.sizes) for side in zip(*pairs, strict=True)
-        )
-
-    def log_rate(self, coefficients: Floats) -> Floats:
-        return np.clip(_apply(self.bases, coefficients.reshape(self.sizes)), -30, 30)
-
-    def variance(self, fit: _Fit) -> Floats:
-        covariance = linalg.cho_solve((fit.cholesky, True), np.eye(len(fit.coefficients)))
-        return _apply(self.products, covariance[self.entries])
-
-    def _information(self, expected: Floats, penalty: Floats) -> Floats:
-        matrix = penalty.copy()
-        matrix[self.entries] += _apply([p.T for p in self.products], expected)
-        return matrix
-
-    def _log_posterior(self, coefficients: Floats, penalty: Floats) -> tuple[float, Floats]:
-        log_rate = self.log_rate(coefficients)
-        expected = self.exposure * np.exp(log_rate)
-        value = (
-            np.sum(self.counts * log_rate - expected) - coefficients @ penalty @ coefficients / 2
-        )
-        return float(value), expected
-
-    def fit(self, penalty: Floats, start: Floats | None = None) -> _Fit:
-        """Maximise the penalised likelihood by Newton's method with step halving."""
-        coefficients = np.zeros(len(penalty)) if start is None else start
-        value, expected = self._log_posterior(coefficients, penalty)
-        for _ in range(50):
-            cholesky = linalg.cholesky(self._information(expected, penalty).T, True, True, False)
-            score = _apply([b.T for b in self.bases], self.counts - expected).ravel()
-            score -= penalty @ coefficients
-            step = linalg.cho_solve((cholesky, True), score, check_finite=False)
-            gain = score @ step / 2
-            for _ in range(30):
-                better, expected = self._log_posterior(coefficients + step, penalty)
-                if better >= value - 1e-6:
-                    break
-                step /= 2
-            coefficients, value = coefficients + step, better
-            if gain < 0.5:  # the next step would gain of the order of its square
-                break
-        return _Fit(coefficients, cholesky, value)
-
-
-def _apply(matrices: Sequence[Floats], array: Floats) -> Floats:
-    """Multiply an array by one matrix along each of its axes."""
-    for matrix in matrices:
-        array = np.tensordot(array, matrix, axes=(0, 1))
-    return array
 
 
 def fit_constant(counts: Floats, exposure: Floats) -> Surface:
     """Return the mean rate; half a star stands in for none, so that it is never zero."""
     total = max(float(counts.sum()), 0.5)
     ones = np.ones(counts.shape)
-    return Surface(ones * total / exposure.sum(), ones / total, np.inf)
+    return Surface(rate=ones * total / exposure.sum(), variance=ones / total)
 
 
 def fit_plane(counts: Floats, exposure: Floats) -> Surface:
-    """Return the exponential gradient that fits best, or a constant if that does as well."""
+    """Return the rate exp(a + b x + c y) that fits best, or a constant if that does as well."""
     constant = fit_constant(counts, exposure)
     if counts.sum() < _STARS_FOR_GRADIENT:
         return constant
     bases = [np.column_stack([np.ones(n), np.linspace(-1, 1, n)]) for n in counts.shape]
-    model = _TensorModel(bases, counts, exposure * constant.rate)
+    model = TensorModel(bases, counts, exposure * constant.rate)
     degree = np.indices(model.sizes).sum(axis=0).ravel()
-    # A weak prior keeps the slopes finite; a firm one removes the cross terms.
-    penalty = np.diag(np.choose(np.minimum(degree, 2), [1e-6, 0.1, 1e12]))
-    fit = model.fit(penalty)
-    if fit.log_posterior + model.exposure.sum() < _PLANE_GAIN:
+    fit = maximize(model, np.diag(np.choose(np.minimum(degree, 2), _PLANE_PRIOR)))
+
+    log_likelihood_ratio = fit.log_posterior + model.exposure.sum()
+    if log_likelihood_ratio < _PLANE_THRESHOLD:
         return constant
-    rate = constant.rate * np.exp(model.log_rate(fit.coefficients))
-    return Surface(rate, model.variance(fit), np.inf)
+    rate = constant.rate * np.exp(bounded(model.log_rate(fit.coefficients)))
+    return Surface(rate, model.variance(fit), log_likelihood_ratio - _PLANE_THRESHOLD)
 
 
 def fit_surface(
@@ -149,7 +100,7 @@ def fit_surface(
     Parameters
     ----------
     counts, exposure
-        The stars in each pixel, and the fraction of it in which they were counted.
+        The maps.
     scale
         The width in pixels of the finest detail to follow; by default chosen from the counts.
     stiff
@@ -158,97 +109,111 @@ def fit_surface(
     plane = fit_plane(counts, exposure)
     if scale is None and counts.sum() < _STARS_FOR_GRADIENT:
         return plane
-    spacing = _knot_spacing(counts, scale, stiff)
-    model = _TensorModel(
-        [_spline_basis(n, spacing) for n in counts.shape], counts, exposure * plane.rate
-    )
-    extent = _length(exposure)
-    roughness = _roughness(model.sizes, spacing / (_TENSION_LENGTH * extent))
-    roughness *= max(counts.sum(), 1) / exposure.sum() * spacing**counts.ndim
+    spline = _Spline(counts, exposure, plane, _knot_spacing(counts, scale, stiff))
+    if scale is not None:
+        return spline.surface(spline.fit(min(scale, _RIGID * spline.length)), scale, lags=False)
 
-    def fit_at(width: float, start: _Fit | None) -> tuple[_Fit, float]:
-        stiffness = (width / _WIDTH_PER_BANDWIDTH / spacing) ** 4
-        fit = model.fit(stiffness * roughness, None if start is None else start.coefficients)
-        occam = len(roughness) * np.log(stiffness) / 2 - np.log(np.diag(fit.cholesky)).sum()
-        return fit, fit.log_posterior + occam
+    finest = (_STARS_PER_DETAIL / plane.rate[exposure > 0].max()) ** (1 / counts.ndim)
+    # A field that has a gradient is unlikely to have exactly an exponential one.
+    threshold = 0 if stiff or np.ptp(plane.rate) > 0 else _SPLINE_THRESHOLD
+    best = spline.best_fit(finest, threshold)
+    if best is None:
+        return plane
+    return spline.surface(best, best.width, lags=best.width < 2 * finest)
 
-    lags = False
-    if scale is None:
-        scale = 8.0 * extent
-        best, to_beat = fit_at(scale, None)
-        # A field that has a gradient is unlikely to have exactly an exponential one.
-        to_beat += 0 if stiff or np.ptp(plane.rate) > 0 else _SPLINE_GAIN
-        fit, width, chosen = best, 2.0 * extent, False
-        finest = (_STARS_PER_DETAIL / plane.rate[exposure > 0].max()) ** (1 / counts.ndim)
-        tried = {}  # the evidence, by the logarithm of the width
-        while width > max(spacing / 3, finest):
-            fit, evidence = fit_at(width, fit)
-            tried[np.log(width)] = evidence
-            if evidence > to_beat:
-                best, scale, to_beat, chosen = fit, width, evidence, True
-            elif evidence < to_beat - 12:
+
+@dataclass(frozen=True)
+class _SplineFit:
+    """A spline that smooths over `width` pixels, and its log Bayes factor against the plane."""
+
+    width: float
+    fit: PoissonFit
+    log_evidence: float
+
+
+class _Spline:
+    """The model ``rate = plane * exp(spline)``, with knots `spacing` pixels apart."""
+
+    def __init__(self, counts: Floats, exposure: Floats, plane: Surface, spacing: float) -> None:
+        self._exposure, self._plane, self._spacing = exposure, plane, spacing
+        bases = [spline_basis(n, spacing) for n in counts.shape]
+        self._model = TensorModel(bases, counts, exposure * plane.rate)
+        self.length = field_length(exposure)
+
+        # In units of the information that a knot has, a penalty fixes the width of the smoothing.
+        stars_per_knot = max(counts.sum(), 1) / exposure.sum() * spacing**counts.ndim
+        tension = spacing / (_TENSION_LENGTH * self.length)
+        self._roughness = stars_per_knot * roughness(self._model.sizes, tension)
+        self._rigid, self._log_evidence_of_plane = self._maximize(_RIGID * self.length, None)
+
+    def _maximize(self, width: float, start: Floats | None) -> tuple[PoissonFit, float]:
+        """Return the fit with the penalty (bandwidth / spacing)^4 R, and its log evidence.
+
+        The evidence leaves out det R, which is the same at every width.
+        """
+        stiffness = (width / _WIDTH_PER_BANDWIDTH / self._spacing) ** 4
+        fit = maximize(self._model, stiffness * self._roughness, start)
+        return fit, fit.log_evidence(len(self._roughness) * np.log(stiffness))
+
+    def fit(self, width: float, start: PoissonFit | None = None) -> _SplineFit:
+        """Return the spline that smooths over `width` pixels."""
+        fit, log_evidence = self._maximize(width, (start or self._rigid).coefficients)
+        return _SplineFit(width, fit, log_evidence - self._log_evidence_of_plane)
+
+    def best_fit(self, finest: float, threshold: float) -> _SplineFit | None:
+        """Return the fit of greatest evidence down to the `finest` width, if above `threshold`."""
+        trials: list[_SplineFit] = []
+        width, highest = 2.0 * self.length, threshold
+        while width > max(self._spacing / 3, finest):
+            trials.append(self.fit(width, trials[-1].fit if trials else None))
+            highest = max(highest, trials[-1].log_evidence)
+            if trials[-1].log_evidence < highest - _HOPELESS:
                 break
             width /= np.sqrt(2)
-        if not chosen:
-            return plane
-        near = {k: v for k, v in tried.items() if abs(k - np.log(scale)) < np.log(1.5)}
-        if len(near) == 3:  # the top of a parabola, or the scale would jump from step to step
-            a, b, _ = np.polyfit(list(near), list(near.values()), 2)
-            scale = float(np.exp(-b / (2 * a)))
-            best, _ = fit_at(scale, best)
-        lags = scale < 2 * finest
-    else:
-        best, _ = fit_at(min(scale, 8.0 * extent), None)
-    rate = plane.rate * np.exp(model.log_rate(best.coefficients))
-    rate *= max(counts.sum(), 0.5) / np.sum(rate * exposure)
-    return Surface(rate, np.maximum(_CAUTION * model.variance(best), plane.variance), scale, lags)
+        if highest <= threshold:
+            return None
+
+        k = int(np.argmax([trial.log_evidence for trial in trials]))
+        if k in (0, len(trials) - 1):
+            return trials[k]
+        # Take the top of a parabola, or the width would jump from one trial to the next.
+        near = trials[k - 1 : k + 2]
+        a, b, _ = np.polyfit([np.log(t.width) for t in near], [t.log_evidence for t in near], 2)
+        return self.fit(float(np.exp(-b / (2 * a))), trials[k].fit)
+
+    def surface(self, spline: _SplineFit, scale: float, lags: bool) -> Surface:
+        """Return the maps of a fit, scaled to hold as many stars as were counted."""
+        model, plane = self._model, self._plane
+        rate = plane.rate * np.exp(bounded(model.log_rate(spline.fit.coefficients)))
+        rate *= max(model.counts.sum(), 0.5) / np.sum(rate * self._exposure)
+        variance = np.maximum(_VARIANCE_INFLATION * model.variance(spline.fit), plane.variance)
+        return Surface(rate, variance, plane.log_evidence + spline.log_evidence, scale, lags)
 
 
-def _length(exposure: Floats) -> float:
+def field_length(exposure: Floats) -> float:
     """Return the length of a field, however it is turned: that of a rectangle with its moments."""
-    places = np.argwhere(exposure > 0)
-    return float(np.sqrt(12 * np.linalg.eigvalsh(np.cov(places.T, bias=True))[-1] + 1))
+    places = np.argwhere(exposure > 0)  # (n_observed, ndim)
+    moments = np.atleast_2d(np.cov(places.T, bias=True))
+    # A row of n pixels has the variance (n^2 - 1) / 12.
+    return float(np.sqrt(12 * np.linalg.eigvalsh(moments).max() + 1))
 
 
 def _knot_spacing(counts: Floats, scale: float | None, stiff: bool) -> float:
-    fewest, most = _COEFFICIENTS
-    wanted = np.clip(0 if stiff else counts.sum() / _STARS_PER_COEFFICIENT, fewest, most)
+    """Return the distance between knots in pixels; at most `scale`, if that is given."""
 
     def n_coefficients(spacing: float) -> float:
-        return float(np.prod(np.ceil(np.array(counts.shape) / spacing) + 3))
+        return float(np.prod([n_splines(n, spacing) for n in counts.shape], dtype=float))
 
+    fewest, most = _COEFFICIENTS
+    wanted = fewest if stiff else np.clip(counts.sum() / _STARS_PER_COEFFICIENT, fewest, most)
     spacing = max(float(counts.size / wanted) ** (1 / counts.ndim), 1.5)
-    while n_coefficients(spacing) > most:
+    while n_coefficients(spacing) > most:  # the splines beyond the edges count too
         spacing *= 1.05
-    if scale is not None and scale < spacing:
-        spacing = scale
-        if scale < 2 or n_coefficients(spacing) > _MOST_COEFFICIENTS_ON_REQUEST:
-            raise InputError(
-                "background_scale is too small for this field: a background can follow about 50 "
-                "details across it (10 in three dimensions). Give a larger one, or none."
-            )
-    return spacing
-
-
-def _spline_basis(n: int, spacing: float) -> Floats:
-    """Return uniform cubic B-splines at the centres of `n` pixels, one column each."""
-    count = int(np.ceil(n / spacing)) + 3
-    position = (np.arange(n) - (n - 1) / 2) / spacing
-    distance = np.abs(position[:, None] - (np.arange(count) - (count - 1) / 2))
-    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-
-
-def _roughness(sizes: list[int], tension: float) -> Floats:
-    """Return the quadratic form for thin-plate bending, with tension and a pull towards zero."""
-
-    def squared_difference(*axes: int) -> Floats:
-        steps = [np.diff(np.eye(n), axes.count(axis), axis=0) for axis, n in enumerate(sizes)]
-        return reduce(np.kron, [step.T @ step for step in steps])
-
-    axes = range(len(sizes))
-    form = tension**4 * squared_difference()
-    for first in axes:
-        form += 2 * tension**2 * squared_difference(first)
-        for second in axes[first:]:
-            form += (1 if first == second else 2) * squared_difference(first, second)
-    return form
+    if scale is None or scale >= spacing:
+        return spacing
+    if scale < 2 or n_coefficients(scale) > _MOST_COEFFICIENTS_ON_REQUEST:
+        raise InputError(
+            "background_scale is too small for this field: a background can follow about 50 "
+            "details across it (10 in three dimensions). Give a larger one, or none."
+        )
+    return scale
