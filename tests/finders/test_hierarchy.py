@@ -11,11 +11,12 @@ from scipy import ndimage
 import starclust
 from starclust import simulate
 from starclust._finders.multiscale import find_subclusters
-from starclust._finders.multiscale.artifacts import is_plateau
-from starclust._finders.multiscale.clumps import Clump, Rivals, fit, join
+from starclust._finders.multiscale.clumps import Clump, ClumpMixture, fit, join
 from starclust._finders.multiscale.merge_tree import merge_tree
 from starclust._finders.multiscale.outline import outlines
-from starclust._finders.multiscale.peaks import Peak, find_leaves, find_peaks
+from starclust._finders.multiscale.parents import find_leaves, find_peaks
+from starclust._finders.multiscale.peaks import Peak
+from starclust._finders.multiscale.plateaus import is_plateau
 from starclust._finders.multiscale.pyramid import Maps, Pyramid
 from starclust._finders.multiscale.scan import Scan
 from starclust._geometry.grid import Grid
@@ -116,7 +117,7 @@ def test_a_part_that_a_parent_replaced_stays_inside_the_boundary():
     pyramid = noiseless(lambda x, y: main(x, y) + part(x, y))
     parts = clump(0, 0.3, 600, 30).peaks + clump(1.6, 0.2, 60, 7).peaks
     whole = Clump(np.zeros(2), np.eye(2) * 0.3**2, 600, (replace(parts[0], parts=parts),))
-    ((shape, _),) = outlines(pyramid, Rivals([whole]))
+    ((shape, _),) = outlines(pyramid, ClumpMixture([whole]))
     assert shapely.contains_xy(shape, [0, 1.6], 0).all()
 
 
@@ -124,14 +125,16 @@ def test_a_boundary_has_no_scraps_beyond_a_neighbour():
     wide, wall = gaussian(3000, 0.5), gaussian(3000, 0.8)
     pyramid = noiseless(lambda x, y: wide(x, y) + 16 * wall(16 * (x - 1), y))
     thin = replace(clump(1, 0.2, 3000, 50), covariance=np.diag([0.05**2, 0.8**2]))
-    (shape, _), _ = outlines(pyramid, Rivals([clump(0, 0.5, 3000, 50), thin]))
+    (shape, _), _ = outlines(pyramid, ClumpMixture([clump(0, 0.5, 3000, 50), thin]))
     assert len(shapely.get_parts(shape)) == 1
 
 
 def test_the_groups_of_a_list_end_where_they_fade_into_it():
     def radius(level):
         pyramid = noiseless(gaussian(1000, 0.5), level)
-        return np.sqrt(outlines(pyramid, Rivals([clump(0, 0.5, 1000, 50)]))[0][0].area / np.pi)
+        return np.sqrt(
+            outlines(pyramid, ClumpMixture([clump(0, 0.5, 1000, 50)]))[0][0].area / np.pi
+        )
 
     # Half the mean density of the list is reached at 2.77 sigma, whatever the background.
     assert [radius(0.1), radius(0.001)] == pytest.approx([1.38, 1.38], rel=0.05)
@@ -189,7 +192,7 @@ def test_a_list_of_members_is_not_the_parent_of_its_groups():
 def test_clumps_that_overlap_are_joined(other, count):
     joined = join([clump(0, 1, 500, 30), other], 1)
     assert len(joined) == count
-    assert np.average(Rivals(joined).centers[:, 0], weights=[c.excess for c in joined]) == (
+    assert np.average(ClumpMixture(joined).centers[:, 0], weights=[c.excess for c in joined]) == (
         pytest.approx(other.center[0] * other.excess / (500 + other.excess))
     )
 

@@ -1,7 +1,8 @@
 """Give each peak a size and a shape, and join those that overlap.
 
-Sizes are adaptive moments: those of the Gaussian that fits an excess best. Neighbours share the
-stars between them, as the components of a mixture do.
+A clump is an elliptical Gaussian, fitted to the excess by adaptive moments: the moments are
+weighted by the Gaussian itself, again and again. Neighbours share the stars between them by their
+responsibilities, as the components of a mixture do.
 """
 
 from dataclasses import dataclass
@@ -10,26 +11,37 @@ from functools import cached_property
 import numpy as np
 
 from starclust._base import Floats
-from starclust._finders.multiscale.peaks import Peak, denser, sure
+from starclust._finders.multiscale.parents import knot_contrast
+from starclust._finders.multiscale.peaks import Peak, height_lower_limit
 from starclust._finders.multiscale.pyramid import Maps, Pyramid
 
-#: A Gaussian is cut off at this many sigma.
-REACH = 3.5
+# All of these were chosen by judgement.
+
+#: A Gaussian is cut off at this many sigma, beyond which lie 0.2% of its stars.
+CUTOFF_SIGMAS = 3.5
+#: A neighbour is ignored where its density is under this share of a clump's own.
+NEGLIGIBLE_SHARE = 0.01
 #: Clumps are one if their centres are within this many of their combined sigmas. Equal Gaussians
 #: are then under 3.5 sigma apart, and the valley between them over 40% as high as the peaks.
 _OVERLAP = 2.5
 #: A fit stays within these multiples of the width at which its peak is most significant, so that it
 #: neither falls onto a few stars nor spreads over the surroundings.
-_SIZES = (0.4, 1.3)
-#: A round shape counts for as much as the shape of a clump with this squared signal-to-noise ratio.
-_ROUND = 10
-_ITERATIONS = 6
-_SETTLED = 0.02
+_SIZE_LIMITS = (0.4, 1.3)
+#: The prior that a clump is round weighs as much as data of this squared signal-to-noise ratio.
+_ROUNDNESS_PRIOR = 10
+#: A clump is fitted on maps with at least this many pixels to its sigma.
+_PIXELS_PER_SIGMA = 3
+#: A fit ends after this many steps, or when one changes it by under this share of its size.
+_MOST_STEPS = 6
+_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class Clump:
-    """A Gaussian of `excess` stars, and the `peaks` that it is made of."""
+    """A Gaussian of `excess` stars, and the `peaks` that it is made of.
+
+    `center` has the shape (2,) and `covariance` (2, 2), in the units of the plane.
+    """
 
     center: Floats
     covariance: Floats
@@ -38,15 +50,28 @@ class Clump:
 
     @classmethod
     def of_peak(cls, peak: Peak) -> "Clump":
-        """Return the Gaussian as wide as a peak's smoothing, which halves its height."""
+        """Return the round Gaussian that is as wide as a peak's smoothing, w.
+
+        Smoothing doubles its variance, so N stars make a peak of the height N / (4 pi w^2).
+        """
         excess = 4 * np.pi * peak.width**2 * (peak.height - peak.floor)
         return cls(peak.center, np.eye(2) * peak.width**2, excess, (peak,))
 
     @cached_property
     def size(self) -> float:
-        """The sigma of a round Gaussian of the same area."""
+        """The sigma of a round Gaussian of the same area, det(covariance)^(1/4)."""
         (xx, xy), (_, yy) = self.covariance
         return float((xx * yy - xy**2) ** 0.25)
+
+    @property
+    def major_sigma(self) -> float:
+        """The sigma along the long axis."""
+        return np.sqrt(np.linalg.eigvalsh(self.covariance).max())
+
+    @property
+    def reach(self) -> Floats:
+        """How far it extends along x and y before it is cut off."""
+        return CUTOFF_SIGMAS * np.sqrt(np.diag(self.covariance))
 
     @property
     def height(self) -> float:
@@ -55,28 +80,46 @@ class Clump:
 
     @cached_property
     def sigma(self) -> float:
-        """The significance of its peaks together."""
+        """The significance of its peaks, added in quadrature."""
         return sum(peak.sigma**2 for peak in self.peaks) ** 0.5
 
-    def squared_sigmas(self, x: Floats, y: Floats) -> Floats:
+    def chi2(self, x: Floats, y: Floats) -> Floats:
         """Return the squared Mahalanobis distances of points from the centre."""
-        return _mahalanobis(x - self.center[0], y - self.center[1], self.covariance)
+        center_x, center_y = self.center
+        return _chi2(x - center_x, y - center_y, self.covariance)
 
-    def claim(self, x: Floats, y: Floats) -> Floats:
+    def gaussian(self, x: Floats, y: Floats) -> Floats:
+        """Return exp(-chi^2 / 2), which is 1 at the centre."""
+        return np.exp(-self.chi2(x, y) / 2)
+
+    def plummer(self, x: Floats, y: Floats) -> Floats:
         """Return the density of the Plummer profile with the same centre, height and excess.
 
-        It has the wings that real clusters have and Gaussians lack.
+        Neighbours divide the stars by this, since it has the wings that real clusters have and
+        Gaussians lack.
         """
-        return self.height / (1 + self.squared_sigmas(x, y) / 2) ** 2
+        return _plummer(self.height, self.chi2(x, y))
 
 
-def _mahalanobis(dx: Floats, dy: Floats, covariance: Floats) -> Floats:
+def _chi2(dx: Floats, dy: Floats, covariance: Floats) -> Floats:
+    """Return d^T C^-1 d, for offsets that broadcast against covariances of shape (..., 2, 2)."""
     xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
     return (yy * dx**2 + xx * dy**2 - 2 * xy * dx * dy) / (xx * yy - xy**2)
 
 
-class Rivals:
-    """Clumps that compete for the stars."""
+def _plummer(height: float | Floats, chi2: Floats) -> Floats:
+    return height / (1 + chi2 / 2) ** 2
+
+
+class ClumpMixture:
+    """Clumps that share the stars of a field.
+
+    Attributes
+    ----------
+    clumps : list of Clump
+    centers, covariances, heights : ndarray
+        Theirs, in the shapes (n_clumps, 2), (n_clumps, 2, 2) and (n_clumps,).
+    """
 
     def __init__(self, clumps: list[Clump]) -> None:
         self.clumps = clumps
@@ -84,89 +127,136 @@ class Rivals:
         self.covariances = np.reshape([clump.covariance for clump in clumps], (-1, 2, 2))
         self.heights = np.array([clump.height for clump in clumps])
 
-    def claims(self, k: int, maps: Maps) -> list[Floats]:
-        """Return the claims of the other clumps that may reach 1% of a clump's on some maps."""
+    def neighbor_densities(self, k: int, maps: Maps) -> list[Floats]:
+        """Return a map of the Plummer profile of each neighbour that matters to clump `k` there."""
         x, y = maps.centers
-        corners = np.array([[x[0, 0], y[0, 0]], [x[0, -1], y[-1, 0]]])
-        dx, dy = (np.clip(self.centers, *corners) - self.centers).T
-        most = self.heights / (1 + _mahalanobis(dx, dy, self.covariances) / 2) ** 2
-        is_rival = most > self.clumps[k].claim(*corners.T).min() / 100
-        return [self.clumps[j].claim(x, y) for j in np.flatnonzero(is_rival) if j != k]
+        low = np.array([x.min(), y.min()])
+        high = np.array([x.max(), y.max()])
+
+        # Compare each clump, where the maps come nearest to it, with clump k at their corners.
+        dx, dy = (np.clip(self.centers, low, high) - self.centers).T
+        highest = _plummer(self.heights, _chi2(dx, dy, self.covariances))
+        own_lowest = self.clumps[k].plummer(*np.transpose([low, high])).min()
+        matters = highest > NEGLIGIBLE_SHARE * own_lowest
+        return [self.clumps[j].plummer(x, y) for j in np.flatnonzero(matters) if j != k]
 
     def separations(self, detail: float) -> Floats:
-        """Return how many sigma apart each two clumps are."""
+        """Return how many sigma apart each two clumps are, in the shape (n_clumps, n_clumps).
+
+        That is sqrt(d^T (C_i + C_j)^-1 d), unless one of them is a knot in the other.
+        """
         dx, dy = np.moveaxis(self.centers[:, None] - self.centers, 2, 0)
-        # The size of a clump of n sigma is uncertain by about one part in n.
-        doubt = np.array([1 + 1 / clump.sigma for clump in self.clumps])
-        spreads = self.covariances * doubt[:, None, None] ** 2
-        squared = _mahalanobis(dx, dy, spreads[:, None] + spreads)
-        # A far denser clump is a part of another only if it is that one's core.
-        least = np.array([sure(clump.height, clump.sigma) for clump in self.clumps])
-        knots = _mahalanobis(dx, dy, spreads) * (least > denser(detail) * self.heights[:, None])
-        return np.sqrt(np.max([squared, knots, knots.T], axis=0))
+
+        # The size of a clump of n sigma is uncertain by about one part in n. Err on the wide side.
+        widening = np.array([1 + 1 / clump.sigma for clump in self.clumps])
+        covariances = self.covariances * widening[:, None, None] ** 2
+        chi2 = _chi2(dx, dy, covariances[:, None] + covariances)
+
+        # A far denser clump is a part of another only if it is that one's core. So where clump j
+        # is a knot in clump i, their distance is measured in the sigmas of j alone.
+        least_heights = np.array([height_lower_limit(c.height, c.sigma) for c in self.clumps])
+        is_knot = least_heights > knot_contrast(detail) * self.heights[:, None]
+        knot_chi2 = _chi2(dx, dy, covariances) * is_knot
+        return np.sqrt(np.max([chi2, knot_chi2, knot_chi2.T], axis=0))
 
 
 def fit(pyramid: Pyramid, clumps: list[Clump]) -> list[Clump]:
-    """Fit the clumps to the stars."""
-    sizes = [np.multiply(_SIZES, clump.size) for clump in clumps]
+    """Fit the clumps to the stars, each against its neighbours as they were a step before."""
+    size_limits = [np.multiply(_SIZE_LIMITS, clump.size) for clump in clumps]
     unsettled = list(range(len(clumps)))
-    for _ in range(_ITERATIONS):
-        before, clumps = Rivals(clumps), list(clumps)
+    for _ in range(_MOST_STEPS):
+        before = ClumpMixture(clumps)
+        clumps = list(clumps)
         for k in unsettled:
-            clumps[k] = _step(pyramid, before, k, sizes[k])
-        unsettled = [k for k in unsettled if _change(before.clumps[k], clumps[k]) > _SETTLED]
+            clumps[k] = _moments_step(pyramid, before, k, size_limits[k])
+        unsettled = [k for k in unsettled if _change(before.clumps[k], clumps[k]) > _TOLERANCE]
         if not unsettled:
             break
     return clumps
 
 
 def _change(before: Clump, after: Clump) -> float:
+    """Return how far a clump has moved or its sigmas have changed, as a share of its size."""
     moved = np.linalg.norm(after.center - before.center) / after.size
-    return max(moved, np.abs(after.covariance - before.covariance).max() / (2 * after.size**2))
+    resized = np.abs(after.covariance - before.covariance).max() / (2 * after.size**2)
+    return max(moved, resized)
 
 
-def _step(pyramid: Pyramid, rivals: Rivals, k: int, sizes: Floats) -> Clump:
-    """Weigh a clump's share of the excess by its own Gaussian, which halves the variance."""
-    clump = rivals.clumps[k]
-    maps = pyramid.cutout(clump.center, REACH * np.sqrt(np.diag(clump.covariance)), clump.size / 3)
+def _moments_step(pyramid: Pyramid, mixture: ClumpMixture, k: int, size_limits: Floats) -> Clump:
+    """Return clump `k` after one step of adaptive moments.
+
+    The excess in each pixel is weighted by the clump's responsibility for it, and by its Gaussian.
+    A Gaussian times itself has half of the stars and half of the covariance, so both are doubled.
+    """
+    clump = mixture.clumps[k]
+    maps = pyramid.cutout(clump.center, clump.reach, clump.size / _PIXELS_PER_SIGMA)
     x, y = maps.centers
-    own = clump.claim(x, y)
-    kernel = np.exp(-clump.squared_sigmas(x, y) / 2) * own / sum(rivals.claims(k, maps), own)
-    weights = kernel * (maps.counts - maps.expected)
-    if (total := weights.sum()) <= 0:
+
+    own_density = clump.plummer(x, y)  # (n_rows, n_columns)
+    total_density = sum(mixture.neighbor_densities(k, maps), own_density)
+    weights = clump.gaussian(x, y) * own_density / total_density
+    weighted_excess = weights * maps.excess
+    total = weighted_excess.sum()
+    if total <= 0:
         return clump
-    dx, dy = x[0] - clump.center[0], y[:, 0] - clump.center[1]
-    along_x, along_y = weights.sum(axis=0) / total, weights.sum(axis=1) / total
-    shift, xy = np.array([along_x @ dx, along_y @ dy]), dy @ weights @ dx / total
-    moments = np.array([[along_x @ dx**2, xy], [xy, along_y @ dy**2]]) - np.outer(shift, shift)
-    # Noise can drive a variance to nothing: no step more than halves one, nor goes below a pixel.
-    variances, axes = np.linalg.eigh(2 * moments)
-    least, most = np.linalg.eigvalsh(clump.covariance)
-    variances = np.clip(variances, max(least, pyramid.pixel**2) / 2, 2 * most)
-    precision = total**2 / np.sum(kernel**2 * maps.counts)
-    variances += (np.sqrt(variances.prod()) - variances) * _ROUND / (_ROUND + precision)
+
+    center_x, center_y = clump.center
+    shift, covariance = _moments(weighted_excess, x.ravel() - center_x, y.ravel() - center_y)
+    squared_snr = total**2 / np.sum(weights**2 * maps.counts)
+
+    # Noise can drive a variance to nothing. No step more than halves or doubles one, nor takes it
+    # below half of a pixel squared.
+    variances, axes = np.linalg.eigh(2 * covariance)
+    minor, major = np.linalg.eigvalsh(clump.covariance)
+    variances = np.clip(variances, max(minor, pyramid.pixel**2) / 2, 2 * major)
+
+    # Shrink the shape of a faint clump towards a circle of the same area.
+    round_variance = np.sqrt(variances.prod())
+    variances += (round_variance - variances) * _ROUNDNESS_PRIOR / (_ROUNDNESS_PRIOR + squared_snr)
+
+    # Keep the size within its limits, and move the centre by one sigma at most.
     size = variances.prod() ** 0.25
-    variances *= (np.clip(size, *sizes) / size) ** 2
+    variances *= (np.clip(size, *size_limits) / size) ** 2
     shift /= max(np.linalg.norm(shift) / clump.size, 1)
+
     return Clump(clump.center + shift, (axes * variances) @ axes.T, 2 * total, clump.peaks)
+
+
+def _moments(image: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the mean (2,) and covariance (2, 2) of a map with columns at `x` and rows at `y`."""
+    total = image.sum()
+    by_column = image.sum(axis=0) / total
+    by_row = image.sum(axis=1) / total
+    mean = np.array([by_column @ x, by_row @ y])
+    xx, yy = by_column @ x**2, by_row @ y**2
+    xy = y @ image @ x / total
+    return mean, np.array([[xx, xy], [xy, yy]]) - np.outer(mean, mean)
 
 
 def join(clumps: list[Clump], detail: float) -> list[Clump]:
     """Join the closest two clumps, again and again, until none overlap at this `detail`."""
     while len(clumps) > 1:
-        apart = Rivals(clumps).separations(detail) + np.diag(np.full(len(clumps), np.inf))
-        pair = divmod(int(apart.argmin()), len(clumps))
-        if apart[pair] >= _OVERLAP / np.sqrt(detail):
+        separations = ClumpMixture(clumps).separations(detail)
+        np.fill_diagonal(separations, np.inf)
+        i, j = divmod(int(separations.argmin()), len(clumps))
+        if separations[i, j] >= _OVERLAP / np.sqrt(detail):
             break
-        rest = [clump for k, clump in enumerate(clumps) if k not in pair]
-        clumps = [_union(clumps[pair[0]], clumps[pair[1]]), *rest]
+        others = [clump for k, clump in enumerate(clumps) if k not in (i, j)]
+        clumps = [_union(clumps[i], clumps[j]), *others]
     return clumps
 
 
 def _union(first: Clump, second: Clump) -> Clump:
-    """Return the Gaussian with the moments of the sum of two."""
+    """Return the Gaussian with the moments of the sum of two.
+
+    If the second has the share f of the stars and lies at d from the first,
+
+        C = (1 - f) C_1 + f C_2 + f (1 - f) d d^T.
+    """
     excess = first.excess + second.excess
-    share, step = second.excess / excess, second.center - first.center
-    covariance = (1 - share) * first.covariance + share * second.covariance
-    covariance += share * (1 - share) * np.outer(step, step)
-    return Clump(first.center + share * step, covariance, excess, first.peaks + second.peaks)
+    share = second.excess / excess
+    offset = second.center - first.center
+    within = (1 - share) * first.covariance + share * second.covariance
+    between = share * (1 - share) * np.outer(offset, offset)
+    center = first.center + share * offset
+    return Clump(center, within + between, excess, first.peaks + second.peaks)

@@ -10,10 +10,11 @@ from starclust._field import Field
 from starclust._finders.adaptive import adaptive_maps
 from starclust._finders.base import FALSE_ALARM, Detection, Finder
 from starclust._finders.extents import outlined, split_by
-from starclust._finders.multiscale.artifacts import is_plateau, spikes
 from starclust._finders.multiscale.hierarchy import find_branches
+from starclust._finders.multiscale.plateaus import is_plateau
 from starclust._finders.multiscale.pyramid import Pyramid
 from starclust._finders.multiscale.scan import Scan
+from starclust._finders.multiscale.spikes import spikes
 from starclust._finders.options import (
     false_alarm_option,
     min_members_option,

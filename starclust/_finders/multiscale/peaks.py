@@ -1,61 +1,70 @@
-"""The peaks of the excess at every width, and which of them stand for the others.
+"""The significant peaks of the excess, at each of a series of smoothing widths.
 
-The excess is smoothed at two widths to the octave. At each, a merge tree pairs every peak with the
-saddle at which it joins a higher one (Chazal et al. 2013), and the significant peaks are kept. A
-wider peak is the parent of the narrower ones under it, and takes their place if it is more
-significant than they are together, much as HDBSCAN selects its clusters.
+The excess is smoothed with Gaussians at two widths to the octave. At each, a merge tree pairs every
+peak with the saddle at which it joins a higher one (Chazal et al. 2013). A peak is kept if it
+stands significantly above both its surroundings and that saddle.
+
+Heights are excess densities: stars per unit area, beyond the background.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import shapely
 from scipy import ndimage
 
 from starclust._background.tails import contrast_root, deviance_root
 from starclust._base import Floats, Ints
-from starclust._finders.multiscale.merge_tree import merge_tree
+from starclust._finders.multiscale.merge_tree import NO_SADDLE, merge_tree
 from starclust._finders.multiscale.pyramid import Pyramid
 from starclust._geometry.grid import Grid, block_sum, blur
-from starclust._geometry.polygons import Shape
+
+# These were chosen by judgement.
 
 #: A peak stands this many sigma above its surroundings, which one place in 4,000 does by chance.
 #: That is lenient, because the scan must vouch for each peak too.
 _PEAK_SIGMA = 3.5
 #: Its likelihood ratio is also this many times the number of places that it could have had.
 _ODDS = 25
-#: Its saddle is lower than itself with 97% confidence, or it is just a place on a ridge.
-_DIP_SIGMA = 1.9
-#: No window vouches for a subcluster, so its saddle alone must rule out chance. At this sigma a
-#: flat, thin ellipse, the smooth shape most prone to split, does so about once in 50.
-_LEAF_DIP_SIGMA = 2.8
-#: The surroundings of a peak, in widths: where a Gaussian that it matches has faded to a tenth.
-_CIRCLE = 3 * np.column_stack([f(np.arange(16) * np.pi / 8) for f in (np.cos, np.sin)])
-#: The children of a peak lie within this many of its widths, as the whole of a flat disc does.
-_REACH = 2.0
-#: A parent needs this share of its children's evidence. A round kernel does not do justice to a
-#: pair: at this share, equal Gaussians give way to their parent under about 4.5 sigma apart.
-_PARENT_SHARE = 0.9
-#: In a list of members, evidence counts only above this many times the crowding of the list.
+#: In a list of members, peaks compete only by what they hold above this many times the crowding.
 #: Otherwise the whole list, which has nothing around it, would be the parent of every group.
-ABOVE_CROWD = 3.5
-#: The lumps of a fractal cluster, where two of its boxes overlap, are twice as dense as the whole.
-_DENSER = 2.0
+ABOVE_CROWDING = 3.5
+#: The smoothing widths on a level of the pyramid, in its pixels.
+_WIDTHS = (1.0, 2**0.5, 2.0)
+#: The surroundings of a peak are sampled in this many directions.
+_N_DIRECTIONS = 16
+
+# These are derived.
+
+#: The surroundings lie this many widths away. A Gaussian as wide as the kernel is sqrt(2) times as
+#: wide once it is smoothed, and has faded there to exp(-9 / 4), or a tenth.
+_SURROUNDINGS = 3
+#: The width, in the new pixels, of the widest map of a level after it is binned by 2. The binning
+#: adds the variance of two points a quarter of a new pixel from their mean.
+_WIDTH_AFTER_BINNING = np.sqrt((_WIDTHS[-1] / 2) ** 2 + (1 / 4) ** 2)
+#: A Gaussian average of width w is as noisy as a count in an area of 4 pi w^2, and its upper tail
+#: as long as that of a count in 2 pi w^2. It is treated as a count in their mean, this times w^2.
+_EFFECTIVE_AREA = 3 * np.pi
 
 
 @dataclass(frozen=True)
 class Peak:
-    """A peak at `center` in the map smoothed by `width`.
+    """A local maximum of the smoothed excess.
 
     Attributes
     ----------
-    height, floor
-        The excess density of the peak, and of its saddle or surroundings, whichever is higher.
+    center, width
+        Its (x, y), and the sigma of the smoothing, in the units of the plane.
+    height
+        The excess density there.
+    floor
+        That of its saddle or of its surroundings, whichever is higher.
     sigma
         Its significance against its surroundings.
-    evidence
-        Twice its log likelihood ratio above the crowd, less the least that any peak needs.
+    deviance
+        Twice its log-likelihood ratio, less the least that any peak needs. The null hypothesis is
+        its surroundings, or `ABOVE_CROWDING` times the crowding if that is higher.
     parts
         The separate peaks that it has taken the place of, if there were several.
     """
@@ -65,149 +74,162 @@ class Peak:
     height: float
     floor: float
     sigma: float
-    evidence: float
+    deviance: float
     parts: tuple["Peak", ...] = ()
 
 
-def sure(height: float, sigma: float) -> float:
-    """Return the part of a peak's height that chance cannot have made."""
+class Smoothed(NamedTuple):
+    """The stars counted, the stars expected and the area observed in each pixel, all smoothed.
+
+    The maps have the shape of `grid`, and `width` is the sigma of the smoothing in its pixels.
+    """
+
+    grid: Grid
+    width: float
+    counts: Floats
+    expected: Floats
+    area: Floats
+
+
+def height_lower_limit(height: float, sigma: float) -> float:
+    """Return a height less 3.5 times its error, height / sigma: what chance cannot have made."""
     return height * (1 - _PEAK_SIGMA / sigma)
 
 
-def denser(detail: float) -> float:
-    """Return how many times higher than a wider peak one must surely be, to be no part of it."""
-    return _DENSER / min(detail, 1) ** 2
+def smoothed_maps(pyramid: Pyramid, finest: float = 0) -> Iterator[Smoothed]:
+    """Yield the maps at every width from about `finest`, in the units of the plane, upwards.
+
+    Each is made from the one before, so that coarse pixels add no noise of their own. The widths of
+    successive Gaussians add in quadrature.
+    """
+    levels = pyramid.levels[pyramid.level_for(finest / _WIDTHS[-1]) :]
+    images = [levels[0].counts, levels[0].expected, levels[0].area]
+    width_so_far = 0.0
+    for level in levels:
+        for width in _WIDTHS:
+            is_wanted = width * level.grid.pixel >= finest or width == _WIDTHS[-1]
+            if is_wanted and width > width_so_far:
+                extra_width = np.sqrt(width**2 - width_so_far**2)
+                images = [blur(image, extra_width) for image in images]
+                width_so_far = width
+                yield Smoothed(level.grid, width, *images)
+        images = [block_sum(image, 2) for image in images]
+        width_so_far = _WIDTH_AFTER_BINNING
 
 
-def find_peaks(pyramid: Pyramid, fewest: float, detail: float, finest: float = 0) -> list[Peak]:
-    """Return the peaks that no parent has taken the place of.
+def significant_peaks(
+    pyramid: Pyramid, maps: Smoothed, fewest: float, saddle_sigma: float
+) -> list[Peak]:
+    """Return the significant peaks at one width.
 
     Parameters
     ----------
     pyramid
-        The maps.
+        The field, for its scatter and its crowding.
+    maps
+        The field at this width.
     fewest
-        The fewest stars that a peak holds.
-    detail
-        How many times the usual evidence a parent needs.
-    finest
-        The least smoothing width.
+        The fewest stars, beyond the background, within the kernel's effective area.
+    saddle_sigma
+        How many sigma a peak must stand above its saddle.
     """
-    peaks: list[Peak] = []
-    for grid, maps, width in _smoothed(pyramid, finest):
-        peaks = _succeed(peaks, _peaks_at(pyramid, grid, maps, width, fewest, _DIP_SIGMA), detail)
-    return peaks
+    grid = maps.grid
+    width = maps.width * grid.pixel
+    n_pixels = np.float32(_EFFECTIVE_AREA * maps.width**2)
 
-
-def find_leaves(pyramid: Pyramid, fewest: float, within: Shape) -> list[Peak]:
-    """Return the peaks `within` a shape, at the width that shows the most of them most clearly."""
-    found = []
-    for grid, maps, width in _smoothed(pyramid, 0):
-        peaks = _peaks_at(pyramid, grid, maps, width, fewest, _LEAF_DIP_SIGMA)
-        found.append([peak for peak in peaks if shapely.contains_xy(within, *peak.center)])
-    return max(found, key=lambda peaks: (len(peaks), sum(peak.sigma**2 for peak in peaks)))
-
-
-def _smoothed(pyramid: Pyramid, finest: float) -> Iterator[tuple[Grid, Floats, float]]:
-    """Yield a grid, the counts, expectation and area smoothed on it, and the width in pixels.
-
-    Each map is made from the one before, so that coarse pixels add no noise of their own.
-    """
-    first = min(int(np.log2(max(finest / pyramid.pixel / 2, 1))), len(pyramid.levels) - 1)
-    start = pyramid.levels[first]
-    maps, done = np.array([start.counts, start.expected, start.area]), 0.0
-    for level in pyramid.levels[first:]:
-        for width in (1.0, 2**0.5, 2.0):
-            if width > done and (width * level.grid.pixel >= finest or width == 2):
-                more = np.sqrt(width**2 - done**2)
-                maps = np.array([blur(image, more) for image in maps])
-                done = width
-                yield level.grid, maps, width
-        maps, done = np.array([block_sum(image, 2) for image in maps]), np.sqrt(1 + 1 / 16)
-
-
-def _succeed(finer: list[Peak], wider: list[Peak], detail: float) -> list[Peak]:
-    """Let each wider peak take the place of its children, if it has more evidence than they."""
-    centers = np.reshape([peak.center for peak in finer], (-1, 2))
-    values = [
-        (peak.evidence, peak.sigma, sure(peak.height - peak.floor, peak.sigma)) for peak in finer
-    ]
-    evidence, sigmas, heights = np.reshape(values, (-1, 3)).T
-    stays, parents = np.ones(len(finer), dtype=bool), []
-    for peak in wider:
-        under = np.sum((centers - peak.center) ** 2, axis=1) < (_REACH * peak.width) ** 2
-        if under.sum() > 1 and evidence[under].any():
-            wins = peak.evidence > _PARENT_SHARE * detail * evidence[under].sum()
-        else:  # an only child is the same peak, seen more finely
-            wins = peak.sigma > sigmas[under].max(initial=0)
-        if wins:
-            goes = under & (heights <= denser(detail) * peak.height)
-            children = [finer[k] for k in np.flatnonzero(goes)]
-            parts = tuple(part for child in children for part in child.parts or [child])
-            parents.append(replace(peak, parts=parts if len(parts) > 1 else ()))
-            stays &= ~goes
-    return [peak for peak, kept in zip(finer, stays, strict=True) if kept] + parents
-
-
-def _peaks_at(
-    pyramid: Pyramid, grid: Grid, maps: Floats, width: float, fewest: float, dip: float
-) -> list[Peak]:
-    """Return the significant peaks of maps that are smoothed by `width` pixels."""
-    counts, expected, observed = maps
-    # A Gaussian average is as noisy as a count in 4 pi width^2 pixels, and its upper tail as long
-    # as that of a count in 2 pi width^2.
-    kernel = np.float32(3 * np.pi * width**2)
-    least = np.maximum(_PEAK_SIGMA * np.sqrt(kernel * expected), np.float32(fewest))
-    if not (is_high := kernel * (counts - expected) > least).any():
+    # Only a pixel that stands out from the plain background can hold a peak.
+    excess_counts = maps.counts - maps.expected
+    least_count = np.maximum(_PEAK_SIGMA * np.sqrt(n_pixels * maps.expected), np.float32(fewest))
+    is_high = n_pixels * excess_counts > least_count
+    if not is_high.any():
         return []
+
     # Where under half of the kernel is observed, a bare ratio would be mostly noise.
-    area = np.maximum(observed, np.float32(grid.pixel_size / 2))
-    excess = (counts - expected) / area
-    top, saddle = merge_tree(excess, is_high)
-    pixels, height = _summits(excess, top)
-    centers, size = grid.to_plane(pixels), kernel * area.ravel()[top]
-    level = expected.ravel()[top] / area.ravel()[top]
-    scatter = pyramid.scatter(centers, 2 * width * grid.pixel)
+    area = np.maximum(maps.area, np.float32(grid.pixel_size / 2))
+    excess = excess_counts / area
 
-    def sigma_above(floor: Floats) -> Floats:
-        variance = scatter * (level / np.maximum(level + floor, 1e-30)) ** 2
-        return deviance_root((level + height) * size, (level + floor) * size, variance)
+    # Locate the peaks. From here on, arrays have the shape (n_peaks,) or (n_peaks, 2).
+    summits, saddles = merge_tree(excess, is_high)
+    pixels, height = _refine_maxima(excess, summits)
+    centers = grid.to_plane(pixels)
+    saddle_height = np.where(saddles == NO_SADDLE, 0, excess.ravel()[saddles])
+    surroundings = _surroundings(excess, maps.area / grid.pixel_size, pixels, maps.width)
 
-    around = _surroundings(excess, observed / grid.pixel_size, pixels, width)
-    sigma = sigma_above(np.maximum(around, pyramid.crowding))
-    above_crowd = sigma_above(np.maximum(around, ABOVE_CROWD * pyramid.crowding))
-    evidence = np.maximum(above_crowd, _PEAK_SIGMA) ** 2 - _PEAK_SIGMA**2
-    low = np.where(saddle < 0, 0, excess.ravel()[saddle])
-    is_parted = contrast_root((level + height) * size, (level + low) * size, np.array(0.5)) > dip
-    floor = np.maximum(low, around)
-    # The clusters of a rich field have room for many chance peaks, and so raise the threshold.
-    places = pyramid.excess / ((level + height) * size)
-    needed = np.sqrt(np.maximum(2 * np.log(np.maximum(_ODDS * places, 1)), _PEAK_SIGMA**2))
+    background = maps.expected.ravel()[summits] / area.ravel()[summits]
+    kernel_area = n_pixels * area.ravel()[summits]
+    scatter = pyramid.scatter(centers, 2 * width)  # a disc of 2 w is as noisy as the kernel
+
+    def count_at(level: Floats) -> Floats:
+        """Return the stars that each kernel holds if the excess density is `level`."""
+        return (background + level) * kernel_area
+
+    def sigma_above(level: Floats) -> Floats:
+        """Return the significance of the peaks against a level, of which only the field varies."""
+        field_share = background / np.maximum(background + level, 1e-30)
+        return deviance_root(count_at(height), count_at(level), scatter * field_share**2)
+
+    # Test against the surroundings. The clusters of a rich field have room for many chance peaks,
+    # so the likelihood ratio, exp(sigma^2 / 2), must also beat the number of places in them.
+    sigma = sigma_above(np.maximum(surroundings, pyramid.crowding))
+    n_places = pyramid.excess / count_at(height)
+    needed_deviance = np.maximum(2 * np.log(np.maximum(_ODDS * n_places, 1)), _PEAK_SIGMA**2)
+    is_significant = sigma > np.sqrt(needed_deviance)
+
+    # Test against the saddle: on a level ridge, each of the two would hold half of their stars.
+    dip_sigma = contrast_root(count_at(height), count_at(saddle_height), np.array(0.5))
+    is_separate = dip_sigma > saddle_sigma
+
+    sigma_in_crowd = sigma_above(np.maximum(surroundings, ABOVE_CROWDING * pyramid.crowding))
+    deviance = np.maximum(sigma_in_crowd, _PEAK_SIGMA) ** 2 - _PEAK_SIGMA**2
+    floor = np.maximum(saddle_height, surroundings)
     return [
-        Peak(centers[k], width * grid.pixel, height[k], floor[k], sigma[k], evidence[k])
-        for k in np.flatnonzero((sigma > needed) & is_parted)
+        Peak(centers[k], width, height[k], floor[k], sigma[k], deviance[k])
+        for k in np.flatnonzero(is_significant & is_separate)
     ]
 
 
-def _surroundings(excess: Floats, observed: Floats, pixels: Floats, width: float) -> Floats:
-    """Return the interquartile mean of a circle about each place: it leaves out a neighbour."""
-    circles = (pixels[:, None] + _CIRCLE * width).T[::-1]
-    is_seen = ndimage.map_coordinates(observed, circles, order=1) > 0.5
-    values = np.where(is_seen, ndimage.map_coordinates(excess, circles, order=1), np.inf)
-    rank = (np.arange(len(_CIRCLE))[:, None] + 0.5) / np.maximum(is_seen.sum(axis=0), 1e-9)
-    is_middle = np.abs(rank - 0.5) <= 0.25
-    total = np.sum(np.sort(values, axis=0), axis=0, where=is_middle)
-    return np.maximum(total / np.maximum(is_middle.sum(axis=0), 1), 0)
+def _surroundings(excess: Floats, coverage: Floats, pixels: Floats, width: float) -> Floats:
+    """Return the interquartile mean of the excess on a circle about each peak; at least 0.
+
+    Unlike the plain mean, it leaves out a neighbour. `excess` and `coverage`, the observed share of
+    each pixel, are maps. `pixels` has the (x, y) of the peaks in the shape (n_peaks, 2).
+    """
+    angles = np.arange(_N_DIRECTIONS) * 2 * np.pi / _N_DIRECTIONS
+    x, y = pixels.T
+    columns = x + _SURROUNDINGS * np.cos(angles)[:, None] * width  # (n_directions, n_peaks)
+    rows = y + _SURROUNDINGS * np.sin(angles)[:, None] * width
+    is_observed = ndimage.map_coordinates(coverage, [rows, columns], order=1) > 0.5
+    values = ndimage.map_coordinates(excess, [rows, columns], order=1)
+
+    # Unobserved directions sort last, where their quantile is over 1.
+    ordered = np.sort(np.where(is_observed, values, np.inf), axis=0)
+    n_observed = np.maximum(is_observed.sum(axis=0), 1e-9)
+    quantile = (np.arange(_N_DIRECTIONS)[:, None] + 0.5) / n_observed
+    is_middle = np.abs(quantile - 0.5) <= 0.25
+    mean = np.sum(ordered, axis=0, where=is_middle) / np.maximum(is_middle.sum(axis=0), 1)
+    return np.maximum(mean, 0)
 
 
-def _summits(image: Floats, top: Ints) -> tuple[Floats, Floats]:
-    """Return the places (x, y) and heights of maxima, from a parabola along each axis."""
-    index = np.array(np.divmod(top, image.shape[1]))
-    middle, last = image[*index].astype(float), np.array(image.shape)[:, None] - 1
-    places, height = index.astype(float), middle.copy()
-    for axis, step in enumerate(np.eye(2, dtype=int)[:, :, None]):
-        before, after = (image[*np.clip(index + sign * step, 0, last)] for sign in (-1, 1))
-        shift = (after - before) / np.maximum(2 * (2 * middle - before - after), 1e-300)
-        places[axis] += shift
-        height += shift * (after - before) / 4
-    return places[::-1].T, height
+def _refine_maxima(image: Floats, summits: Ints) -> tuple[Floats, Floats]:
+    """Return the (x, y) in pixels, and the heights, of the maxima at some flat indices.
+
+    Along each axis, the parabola through the values a, b and c of three pixels peaks at
+
+        shift = (c - a) / (2 (2 b - a - c)),
+
+    and is higher than b there by shift (c - a) / 4. The shapes are (n_peaks, 2) and (n_peaks,).
+    """
+    n_rows, n_columns = image.shape
+    row, column = np.divmod(summits, n_columns)
+    middle = image[row, column].astype(float)
+
+    def vertex(before: Floats, after: Floats) -> tuple[Floats, Floats]:
+        curvature = 2 * middle - before - after
+        shift = (after - before) / np.maximum(2 * curvature, 1e-300)
+        return shift, shift * (after - before) / 4
+
+    below, above = np.maximum(row - 1, 0), np.minimum(row + 1, n_rows - 1)
+    left, right = np.maximum(column - 1, 0), np.minimum(column + 1, n_columns - 1)
+    shift_y, rise_y = vertex(image[below, column], image[above, column])
+    shift_x, rise_x = vertex(image[row, left], image[row, right])
+    return np.column_stack([column + shift_x, row + shift_y]), middle + rise_y + rise_x
