@@ -1,7 +1,9 @@
 """Results as files, and back."""
 
-from starclust._storage.atomic import PathLike, Writers, check_writable, files_among, write_files
+from starclust._storage.atomic import PathLike, Writers, check_writable, write_files
 from starclust._storage.ds9 import ds9_text, rings, to_regions, write_ds9
+from starclust._storage.folder import report_generator, write_inspection, write_result
+from starclust._storage.inputs import files_among, protecting
 from starclust._storage.maps import ds9_grid, published_maps, write_maps
 from starclust._storage.members import write_members
 from starclust._storage.reading import is_survey, read_findings
@@ -19,14 +21,18 @@ __all__ = [
     "ds9_text",
     "files_among",
     "is_survey",
+    "protecting",
     "published_maps",
     "read_findings",
+    "report_generator",
     "rings",
     "to_regions",
     "write_ds9",
     "write_ecsv",
     "write_files",
+    "write_inspection",
     "write_maps",
     "write_members",
+    "write_result",
     "write_stars",
 ]

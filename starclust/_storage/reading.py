@@ -7,6 +7,7 @@ from pathlib import Path
 
 import shapely
 from astropy.io import fits
+from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 
 from starclust._base import InputError
@@ -15,6 +16,7 @@ from starclust._storage.atomic import PathLike
 from starclust._storage.maps import checksum, maps_from_hdulist
 from starclust._storage.members import members_from_hdulist
 from starclust._storage.stars import STARS_FILE, with_stars
+from starclust._storage.swap import recover
 from starclust._storage.tables import from_ecsv
 from starclust._storage.version import FORMAT_KEYWORD, check_version
 
@@ -27,11 +29,12 @@ def read_findings(directory: PathLike) -> Findings:
     directory = Path(directory).expanduser()
     if not directory.is_dir():
         raise InputError(f"{directory} is not a directory. Give the one a result was written to.")
+    recover(directory)
     if absent := [name for name in _NEEDED if not (directory / name).is_file()]:
         raise InputError(f"{directory} is not a whole result: it has no {', '.join(absent)}.")
     table_path, members_path, maps_path = (directory / name for name in _NEEDED)
+    clusters = read_table(table_path)
     with reporting_damage(table_path):
-        clusters = from_ecsv(table_path.read_text(encoding="utf-8"), table_path)
         ids = clusters["id"].tolist()
     with open_fits(members_path) as hdus:
         fields, grid, stored = members_from_hdulist(hdus, members_path)
@@ -60,6 +63,12 @@ def reporting_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged or was edited ({error}). Write it again.") from error
 
 
+def read_table(path: Path) -> QTable:
+    """Read an ECSV file of a result, if its format version can be read."""
+    with reporting_damage(path):
+        return from_ecsv(path.read_text(encoding="utf-8"), path, comments=True)
+
+
 @contextmanager
 def open_fits(path: Path) -> Iterator[fits.HDUList]:
     """Open a FITS file of a result, if its format version can be read."""
@@ -74,6 +83,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
 
 def is_survey(directory: Path) -> bool:
     """Whether the table of clusters in a directory is that of a survey."""
+    recover(directory)
     with suppress(OSError), (directory / "clusters.ecsv").open("rb") as stream:
         for line in stream:
             if not line.startswith(b"#") or line.startswith(b"# - {n_tiles:"):

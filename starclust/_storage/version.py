@@ -1,6 +1,7 @@
-"""The version of the file format."""
+"""The version of the file format, and the mark by which starclust knows its own files."""
 
 import os
+import re
 from pathlib import Path
 
 from astropy.io import fits
@@ -11,9 +12,16 @@ from starclust._base import InputError, __version__
 FORMAT_VERSION = 1
 FORMAT_TEXT = f"starclust {__version__}, format version {FORMAT_VERSION}"
 FORMAT_KEYWORD = "SCFORMAT"
-#: How `stamp` and `FORMAT_TEXT` appear near the start of a FITS, a PNG and a ds9 file.
-_SIGNATURES = (b"CREATOR = 'starclust ", b"tEXtSoftware\0starclust ", b"4.1\n# starclust ")
-_LONGEST_HEADER = 2**16
+#: The mark of starclust, near the start of each kind of file that it writes.
+_MARK = re.compile(
+    rb"CREATOR = 'starclust "  # FITS
+    rb"|tEXtSoftware\0starclust "  # PNG
+    rb"|4\.1\r?\n# starclust "  # ds9
+    rb'|<meta name="generator" content="starclust '  # HTML
+    rb"|format_version: \d+\}\r?\n# (schema: |- __serialized_columns__)"  # ECSV
+)
+#: In bytes: how much of a file is searched for that mark. Our headers take a few thousand.
+LONGEST_HEADER = 2**18
 
 
 def stamp(header: fits.Header) -> None:
@@ -23,12 +31,11 @@ def stamp(header: fits.Header) -> None:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether a path is a FITS, PNG or ds9 file that starclust wrote, and not a link to one."""
+    """Whether a path is a file that starclust wrote, and not a link to one."""
     if path.is_symlink() or not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as stream:
-        start = stream.read(_LONGEST_HEADER)
-    return any(signature in start for signature in _SIGNATURES)
+        return _MARK.search(stream.read(LONGEST_HEADER)) is not None
 
 
 def check_version(found: object, path: Path) -> None:

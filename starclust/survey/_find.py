@@ -15,7 +15,7 @@ from starclust._field import Frame
 from starclust._finders import Finder
 from starclust._finders.options import require_integer, require_length
 from starclust._results.known import name_clusters
-from starclust._search.find import as_finder
+from starclust._search.choice import as_finder
 from starclust._vocabulary.frames import PLANE_FRAMES
 from starclust.survey._input.footprint import as_footprint
 from starclust.survey._input.selection import Selection

@@ -51,7 +51,7 @@ def test_a_failure_leaves_no_trace(earlier, failure):
         assert contents(earlier) == OLD
 
 
-@pytest.mark.parametrize("step", range(4))
+@pytest.mark.parametrize("step", range(5))
 @pytest.mark.parametrize("interrupt", [False, True])
 def test_trouble_while_the_files_are_moved(earlier, monkeypatch, step, interrupt):
     steps, move = iter(range(99)), Path.replace

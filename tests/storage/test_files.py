@@ -19,6 +19,7 @@ from storage.handmade import make_result
 from starclust import InputError, Result, StarclustWarning, read_result
 
 FILES = {"clusters.ecsv", "members.fits", "clusters.reg", "density.fits", "overview.png"}
+FILES |= {"cores.reg"}
 NAMES = ["a}; circle(1,2,3) # {", "two\nlines $x^{ \\", "\u03b1 Per \u661f <b>'\" text={"]
 needs_ds9 = pytest.mark.skipif(
     not (shutil.which("ds9") and shutil.which("xvfb-run")), reason="ds9 is not installed"

@@ -1,8 +1,10 @@
 """No input is replaced or removed, and nothing is removed that starclust did not write."""
 
+import json
 import multiprocessing
 import os
 import signal
+from functools import partial
 from pathlib import Path
 
 import astropy.units as u
@@ -12,8 +14,9 @@ from astropy.io import fits
 
 from starclust import InputError, simulate
 from starclust._cli import main
-from starclust._storage import write_files
-from starclust._storage.atomic import files_among
+from starclust._storage import files_among, write_files
+from starclust._storage.layout import own_files
+from starclust._storage.swap import recover
 from starclust._storage.version import stamp
 
 NEW = {"a": lambda path: path.write_text("new"), "b": lambda path: path.write_text("new")}
@@ -112,32 +115,69 @@ def test_of_the_stale_files_only_ours_go_and_only_if_they_are_no_input(tmp_path)
     for name in ("ours.fits", "input.fits"):
         hdu.writeto(tmp_path / name)
     inputs = files_among(tmp_path / "input.fits")
-    write_files(tmp_path, NEW, overwrite=True, optional=r".*\.fits", inputs=inputs)
+    stale = partial(own_files, tmp_path, r".*\.fits")
+    write_files(tmp_path, NEW, overwrite=True, stale=stale, inputs=inputs)
     assert set(tree(tmp_path)) == {"a", "b", "theirs.fits", "input.fits"}
 
 
+OLD_SET = {"b": b"old", "clusters.ecsv": b"old", "tiles": False, "tiles/stale": b"old"}
+NEW_SET = {"a": b"new", "b": b"new", "clusters.ecsv": b"new"}
+
+
 def die(directory, moves):
-    """Write files, but be killed while writing them or after moving so many."""
+    """Replace the old set by the new, but be killed while writing or after so many moves."""
     steps, move = iter(range(99)), Path.replace
 
     def kill(*_):
         os.kill(os.getpid(), signal.SIGKILL)
 
     Path.replace = lambda *paths: (kill if next(steps) == moves else move)(*paths)
-    write_files(directory, NEW | ({"b": kill} if moves is None else {}), overwrite=True)
+    writers = {"clusters.ecsv": NEW["a"]} | NEW | ({"b": kill} if moves is None else {})
+    write_files(directory, writers, overwrite=True, stale=lambda: [directory / "tiles" / "stale"])
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("moves", [None, 1, 2])
-def test_what_a_killed_run_left_is_cleared_and_the_old_files_come_back(moves, tmp_path):
-    for name in NEW:
+@pytest.mark.parametrize("moves", [None, *range(7)])
+def test_a_kill_at_any_moment_leaves_one_whole_set(moves, tmp_path):
+    (tmp_path / "tiles").mkdir()
+    for name in OLD_SET.keys() - {"tiles"}:
         (tmp_path / name).write_text("old")
     process = multiprocessing.get_context("fork").Process(target=die, args=(tmp_path, moves))
     process.start()
     process.join()
-    assert list(tmp_path.glob(".starclust-*"))
+    assert process.exitcode == -signal.SIGKILL
+    shown = {name: data for name, data in tree(tmp_path).items() if name[0] != "."}
+    assert len(set(shown.values()) - {False}) <= 1
+    assert "clusters.ecsv" not in shown or shown == OLD_SET
+
     write_files(tmp_path, {"c": Path.touch}, overwrite=False)
-    assert tree(tmp_path) == {"a": b"old", "b": b"old", "c": b""}
+    # Three files leave, and the fourth move is that of the journal.
+    whole = OLD_SET if (moves or 0) < 4 else NEW_SET | {"tiles": False}
+    assert tree(tmp_path) == whole | {"c": b""}
+
+
+@pytest.mark.parametrize(
+    ("shown", "old", "new", "outcome"),
+    [({"b": "old"}, "a", "ab", b"old"), ({"a": "new"}, "ab", "b", b"new")],
+)
+def test_a_kill_of_an_earlier_release_leaves_one_whole_set(shown, old, new, outcome, tmp_path):
+    for folder, names, text in [(".starclust-old-x", old, "old"), (".starclust-y", new, "new")]:
+        (tmp_path / folder).mkdir()
+        for name in [*names, ".starclust.lock"]:
+            (tmp_path / folder / name).write_text(text)
+    for name, text in shown.items():
+        (tmp_path / name).write_text(text)
+    recover(tmp_path)
+    assert tree(tmp_path) == {"a": outcome, "b": outcome}
+
+
+def test_a_journal_moves_nothing_outside_its_directory(tmp_path):
+    scratch = tmp_path / "out" / ".starclust-x"
+    scratch.mkdir(parents=True)
+    (tmp_path / "mine").touch()
+    (scratch / ".committed.json").write_text(json.dumps({"arrivals": [["../mine", "a"]]}))
+    recover(tmp_path / "out")
+    assert (tmp_path / "mine").exists()
 
 
 def test_hidden_folders_of_living_runs_and_of_the_user_stay(tmp_path):

@@ -1,6 +1,9 @@
 """A survey destroys nothing that it should not, and nothing before it has to."""
 
+import json
+import os
 import shutil
+from pathlib import Path
 
 import astropy.units as u
 import pytest
@@ -10,8 +13,10 @@ from survey.skies import QUICK, disc, small
 import starclust
 from starclust import InputError, survey
 from starclust._cli import main
+from starclust._storage import swap
+from starclust.survey._input.source import Source
 from starclust.survey._output import publish
-from starclust.survey._run import tile_search
+from starclust.survey._run import identity, tile_search
 
 
 def tree(directory):
@@ -23,6 +28,13 @@ def original(client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("original")
     small().write(folder / "stars.fits")
     survey.find_clusters(folder / "stars.fits", folder / "out", scheduler=client, **QUICK)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def single(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("single")
+    starclust.find_clusters(small(), background=0.13 / u.arcmin**2, method="nn").write(folder)
     return folder
 
 
@@ -101,17 +113,67 @@ def test_an_interrupted_overwrite_keeps_the_old_survey_and_resumes(out, run, mon
 
 
 @pytest.mark.parametrize("has_digests", [True, False])
-def test_repeating_a_survey_does_not_replace_a_result_written_since(has_digests, out, run):
+def test_repeating_a_survey_does_not_replace_a_result_written_since(has_digests, single, out, run):
     if not has_digests:
         (out / ".survey" / "published.json").unlink()
-    starclust.find_clusters(small(), background=0.13 / u.arcmin**2, method="nn").write(
-        out, overwrite=True
-    )
+    shutil.copytree(single, out, dirs_exist_ok=True)  # as release 1.1 overwrote a survey
     before = tree(out)
     with pytest.raises(InputError, match=r"already holds clusters\.ecsv.*--overwrite"):
         run()
     assert tree(out) == before
     assert run(overwrite=True).complete
+    assert not (out / "density.fits").exists()
+
+
+@pytest.mark.parametrize("twin", ["south.fits", "stars.fits"])
+@pytest.mark.parametrize("release", ["this", "1.1"])
+def test_a_file_of_the_same_size_and_time_is_another_catalogue(twin, release, original, out, run):
+    if release == "1.1":
+        state = json.loads((out / ".survey" / "job.json").read_text())
+        del state[identity._NAME], state[identity._CONTENT]
+        (out / ".survey" / "job.json").write_text(json.dumps(state))
+    stars, twin, status = small(), out.parent / twin, (original / "stars.fits").stat()
+    stars["dec"] *= -1
+    stars.write(twin)
+    os.utime(twin, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert twin.stat().st_size == status.st_size
+    if release == "this" or twin.name != "stars.fits":
+        with pytest.raises(InputError, match="a change in the catalogue's"):
+            run(twin)
+    assert run(twin, overwrite=True).clusters["dec"][0] < 0
+
+
+def test_a_large_catalogue_is_sampled_throughout(tmp_path, monkeypatch):
+    monkeypatch.setattr(identity, "_SAMPLE", 400)
+    monkeypatch.setattr(identity, "_BLOCK", 100)
+    source, digests = Source([], None, files=frozenset([tmp_path / "stars"])), set()
+    for quarter in range(4):
+        (tmp_path / "stars").write_bytes(bytes(1000 * quarter).ljust(4000, b"x"))
+        digests.add(identity._content_digest(source))
+    assert len(digests) == 4
+
+
+@pytest.mark.parametrize("last", ["members.fits", "job.json", "1-4.fits", "clusters.ecsv"])
+def test_an_overwrite_cut_short_in_its_last_moves_is_one_survey(last, out, run, monkeypatch):
+    """A copy of the directory, made at some move, is what a kill would have left."""
+    left, move = out.with_name("left"), swap._move
+
+    def copying(source, target):
+        is_due = last == (source if last == "members.fits" else target).name
+        if is_due and "next" not in target.parts and not left.exists():
+            shutil.copytree(out, left)
+        move(source, target)
+
+    monkeypatch.setattr(swap, "_move", copying)
+    before = tree(out)
+    run(disc((135, 19.47), 1, 1500), overwrite=True)
+    starclust.read_result(left)
+    expected = before if last == "members.fits" else tree(out)
+    found = {
+        p: data for p, data in tree(left).items() if not {"next", "lock", "stars"} & {*p.parts}
+    }
+    del found[Path(".survey/published.json")], expected[Path(".survey/published.json")]
+    assert found == expected
 
 
 def test_a_second_survey_is_turned_away_while_the_first_runs(out, run, monkeypatch):

@@ -22,6 +22,7 @@ from starclust._geometry.polygons import Shape, contour, coverage, paint, polygo
 from starclust._results import DensityMap, Findings
 from starclust._search.result import Result
 from starclust._storage.ds9 import Ring
+from starclust._storage.layout import MAPS, STATE
 from starclust._storage.maps import native
 from starclust._storage.reading import open_fits
 from starclust._vocabulary.frames import frame_name
@@ -30,7 +31,7 @@ from starclust.survey._input.source import Source, open_source
 from starclust.survey._output.reading import state_of
 from starclust.survey._output.result import SurveyResult
 from starclust.survey._output.tables import stacked, take_rows
-from starclust.survey._run.job import MAPS, STATE, Job, load_json
+from starclust.survey._run.job import Job, load_json
 from starclust.survey._tiling import healpix
 from starclust.survey._tiling.tiles import Pass, Tile, ranges_over, reach_of
 

@@ -63,6 +63,7 @@ def publish(
         table, tile_table, job.output, missed=missed, _rings=rings, _sky=sky, _source=source
     )
     workspace.publish(
+        table,
         {
             "clusters.ecsv": partial(_storage.write_ecsv, table),
             "members.fits": partial(tables.write_member_rows, members, parts, clusters, missed),
@@ -72,7 +73,7 @@ def publish(
             "overview.png": lambda path: _plotting.save(
                 result._figure(), path, _storage.FORMAT_TEXT
             ),
-        }
+        },
     )
     return result
 

@@ -11,6 +11,7 @@ from astropy.table import QTable
 
 from starclust import _storage
 from starclust._results.summary import counted, one_line, short_table
+from starclust._search.tiled import TiledResult
 from starclust._storage.ds9 import Ring
 from starclust._vocabulary.names import listing
 from starclust.survey._input.source import Source
@@ -27,7 +28,7 @@ _DECIMALS = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SurveyResult:
+class SurveyResult(TiledResult):
     """The clusters of a survey. Their members and the maps are files in `directory`.
 
     Attributes

@@ -11,12 +11,9 @@ import astropy.units as u
 from starclust._background.template import Template
 from starclust._base import InputError
 from starclust._finders import Finder
-from starclust._storage import Writers, write_files
+from starclust._storage import Writers, layout, write_files
 from starclust.survey._input.selection import Selection
 from starclust.survey._tiling.tiles import PASSES, Pass
-
-#: In the output directory: the folder of everything that is needed to resume, and that of the maps.
-STATE, MAPS = ".survey", "tiles"
 
 
 @dataclass(frozen=True)
@@ -55,22 +52,22 @@ class Job:
     @property
     def state(self) -> Path:
         """The folder of everything that is needed to resume."""
-        return self.output / STATE / ("next" if self.is_aside else "")
+        return self.output / layout.STATE / (layout.NEXT if self.is_aside else "")
 
     @property
     def stars(self) -> Path:
         """The folder of sorted positions, which goes once the survey is complete."""
-        return self.state / "stars"
+        return self.state / layout.STARS
 
     @property
     def records(self) -> Path:
         """The folder with a file for each finished tile."""
-        return self.state / "tiles"
+        return self.state / layout.RECORDS
 
     @property
     def maps(self) -> Path:
         """The folder of the tiles' maps."""
-        return self.state / "maps" if self.is_aside else self.output / MAPS
+        return self.state / layout.NEXT_MAPS if self.is_aside else self.output / layout.MAPS
 
     def save(self, folder: Path, writers: Writers) -> None:
         """Write a task's files, unless it has outlived its run and another has the folder."""

@@ -20,8 +20,6 @@ from starclust.survey._tiling import healpix
 
 #: Cells of order 0 are too wide for one projection; those of order 14 are 13 arcsec across.
 COARSEST, FINEST = 1, 14
-#: What `Tile.name` can be, as a regular expression.
-TILE_NAME = r"(?:p\d-)?(?:1[0-4]|[1-9])-(?:0|[1-9]\d*)"
 #: The coarsest tiles with this margin just fit one projection.
 WIDEST_MARGIN = 12 * u.deg
 #: The margin as a share of a tile's side. Each star is then searched about twice.
