@@ -16,6 +16,7 @@ from starclust._base import InputError, progress, warn
 from starclust._catalog.photometry import read_color, read_magnitude, read_mass
 from starclust._results import Findings
 from starclust._search.result import Result
+from starclust._search.tiled import TiledResult
 from starclust._storage.columns import to_hdu
 from starclust._storage.version import stamp
 from starclust.analysis import _report, _tables
@@ -95,9 +96,9 @@ class Inspection:
             Where to write; it is made if need be.
         overwrite : bool
             Whether files of these names may be replaced. If so, the pages of an earlier inspection
-            are removed.
+            are removed, and the result of another search is replaced by the one inspected.
         """
-        self._write(directory, overwrite, report=False)
+        self._write(directory, overwrite, report=False, keep_report=True)
 
     def write_report(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
         """Write ``report.html``, a page for exploring the clusters in a browser.
@@ -113,9 +114,33 @@ class Inspection:
             Whether a file of this name may be replaced.
         """
         writers = {_report.FILE: self._write_report}
-        _storage.write_files(directory, writers, overwrite=overwrite, inputs=self._findings.inputs)
+        self._store(directory, writers, overwrite)
 
-    def _write(self, directory: _storage.PathLike, overwrite: bool, report: bool) -> None:
+    def _store(
+        self,
+        directory: _storage.PathLike,
+        writers: _storage.Writers,
+        overwrite: bool,
+        keep_report: bool = False,
+    ) -> None:
+        """Write some files, but not beside a result that they do not describe."""
+        _storage.write_inspection(
+            directory,
+            writers,
+            self._findings.clusters,
+            Result(self._findings)._writers(),
+            overwrite=overwrite,
+            inputs=self._findings.inputs,
+            keep_report=keep_report,
+        )
+
+    def _write(
+        self, directory: _storage.PathLike, overwrite: bool, report: bool, keep_report: bool = False
+    ) -> None:
+        self._store(directory, self._writers(report), overwrite, keep_report)
+
+    def _writers(self, report: bool) -> _storage.Writers:
+        """Return the function that writes each file, by its name."""
         from starclust._plotting import save
         from starclust.analysis._page import draw_page
 
@@ -133,13 +158,7 @@ class Inspection:
         writers |= {f"cluster_{number}.png": write_next_page for number in self._dossiers}
         if report:
             writers[_report.FILE] = self._write_report
-        _storage.write_files(
-            directory,
-            writers,
-            overwrite=overwrite,
-            optional=r"cluster_\d+\.png",
-            inputs=self._findings.inputs,
-        )
+        return writers
 
     def _write_report(self, path: Path) -> None:
         dossiers = list(self._dossiers.values())
@@ -197,7 +216,7 @@ def inspect(
     Inspection
         Tables of the clusters, their subclusters and their members, and a figure of each.
     """
-    if hasattr(result, "around"):  # a survey, whose clusters have no plane in common
+    if isinstance(result, TiledResult):  # a survey, whose clusters have no plane in common
         if not isinstance(cluster, Integral):
             raise InputError("A survey is inspected one cluster at a time. Give its id as cluster.")
         result = result.around(cluster)
@@ -233,7 +252,8 @@ def _observables(
     if lacks_field and not any(map(found_by_motion, findings.clusters)):
         warn(
             "No field star has a proper motion or parallax, so astrometry is left out. A result "
-            "that was read from its files has none: inspect the result of find_clusters instead."
+            "that was read from its files has none: inspect the result of find_clusters instead, "
+            "or give the command line the catalogue with --catalog."
         )
         astrometry = None
     if sequences is not None:

@@ -15,6 +15,7 @@ from starclust._geometry.polygons import Shape, polygonal
 from starclust._results import Findings
 from starclust._results.table import positions_in
 from starclust._search.result import Result
+from starclust._search.tiled import TiledResult
 
 # The surroundings reach this many rough half-member radii: the first, which is beyond the tidal
 # radius of most clusters, or up to the second where that is needed to take in FIELD_STARS.
@@ -31,7 +32,7 @@ OUTSKIRTS = 0.5
 
 def findings_of(result: Any, task: str) -> Findings:
     """Return the data of a two-dimensional result."""
-    if hasattr(result, "around"):
+    if isinstance(result, TiledResult):
         raise InputError(
             f"{task} works on one field. Take one from the survey with its method around, or name "
             "all its clusters by repeating the survey with known (--known)."
