@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import shapely
@@ -23,22 +23,23 @@ from starclust._field import Field
 from starclust._finders.base import Detection, Meaning
 from starclust._finders.mixture.members import (
     MEMBER_COLUMNS,
-    Group,
+    Cluster,
+    clusters_of,
     detection_of,
-    groups_of,
     usable_stars,
 )
-from starclust._finders.mixture.model.colors import ColoredMotions
-from starclust._finders.mixture.model.measurements import Measurements, turn_at
-from starclust._finders.mixture.model.motion import Motions, simulate_motions
-from starclust._finders.mixture.model.search import Crowd
+from starclust._finders.mixture.model.cluster_motion import simulate_motions, to_east_north
+from starclust._finders.mixture.model.colored_motions import ColoredMotions
+from starclust._finders.mixture.model.measurements import Measurements
+from starclust._finders.mixture.model.motions import Motions
+from starclust._finders.mixture.model.search import Overdensity
 from starclust._finders.mixture.photometric import PLACEMENT_COLUMNS, PhotometricFinder
 from starclust._finders.multiscale import Multiscale
 from starclust._finders.options import option
 from starclust._vocabulary.names import listing
 
 #: The search by motion and that by position alone may each use this share of the false alarms.
-_SHARE = 0.5
+_FALSE_ALARM_SHARE = 0.5
 _QUANTITIES = {
     "pmra": "proper motion in RA, times cos Dec",
     "pmdec": "proper motion in Dec",
@@ -108,6 +109,10 @@ class Comoving(PhotometricFinder):
     )
     parallax: str | None = option(None, str, "COLUMN", "the column of parallaxes")
 
+    @property
+    def _astrometry(self) -> dict[str, Any]:
+        return {"proper_motion": self.proper_motion, "parallax": self.parallax}
+
     def _reads(self, table: Table) -> tuple[str, ...]:
         columns = find_astrometry(table, self.proper_motion, self.parallax)
         if not {"pmra", "pmdec"} <= set(columns.values):
@@ -128,29 +133,40 @@ class Comoving(PhotometricFinder):
 
     def _detect(self, field: Field, background: Background) -> Detection:
         table = field.catalog.table
-        astrometry, source = self._astrometry(table)
+        astrometry, source = self._read_astrometry(table)
         is_measured = np.isfinite(astrometry.values[:, 0])
         stars, rows = usable_stars(
             field, is_measured, f"a value in {', '.join(astrometry.columns)}"
         )
-        points, correlations = field.points[stars], astrometry.correlations[rows]
-        values, variances = astrometry.values[rows], astrometry.variances[rows]
-        measured = Measurements.of(
-            field.frame, points, values, variances, correlations, bool(source)
+        points = field.points[stars]
+        measurements = Measurements.of(
+            field.frame,
+            points,
+            astrometry.values[rows],
+            astrometry.variances[rows],
+            astrometry.correlations[rows],
+            are_estimated=bool(source),
         )
         if self.isochrone is None:
-            motions = Motions(measured, field.frame, points)
+            motions = Motions(measurements, field.frame, points)
         else:
             colors = self._colors(self._diagram(table), rows, points)
-            motions = ColoredMotions(measured, field.frame, colors)
-        mixture = self._mixture(field, background, stars, motions, _SHARE)
-        mixture.search(crowds := self._crowds(field, background))
-        groups = [g for g in groups_of(mixture, _SHARE) if _has_peak(field, motions, g, crowds)]
+            motions = ColoredMotions(measurements, field.frame, colors)
 
-        means = np.reshape([_mean_motion(motions, group) for group in groups], (-1, len(_COLUMNS)))
-        columns, sequences = dict(zip(_COLUMNS, means.T, strict=True)), None
+        overdensities = self._overdensities(field, background)
+        mixture = self._mixture(field, background, stars, motions, _FALSE_ALARM_SHARE)
+        mixture.search(overdensities)
+        clusters = [
+            cluster
+            for cluster in clusters_of(mixture, _FALSE_ALARM_SHARE)
+            if _peaks_in_field(field, motions, cluster, overdensities)
+        ]
+
+        described = [_describe_motion(motions, cluster) for cluster in clusters]
+        columns = {name: np.array([row[name] for row in described]) for name in _COLUMNS}
+        sequences = None
         if self.isochrone is not None:
-            placements = [getattr(group.main.shared, "placement", None) for group in groups]
+            placements = [getattr(cluster.main.params, "placement", None) for cluster in clusters]
             placed, sequences = self._placements(table, colors, placements)
             columns |= placed
         resolved = {
@@ -158,18 +174,21 @@ class Comoving(PhotometricFinder):
             "parallax": next(iter(astrometry.columns[2:]), None),
             "errors_from": source or "the table",
         }
-        flags = {"no_common_motion": np.array([g.main.shared is None for g in groups], dtype=bool)}
+        flags = {"no_common_motion": np.isnan(columns["pmra"])}
         return detection_of(
-            mixture, stars, groups, columns, resolved=resolved, flags=flags, sequences=sequences
+            mixture, stars, clusters, columns, resolved=resolved, flags=flags, sequences=sequences
         )
 
-    def _crowds(self, field: Field, background: Background) -> list[Crowd]:
-        """Return what a search by position alone finds and does not doubt."""
-        found = Multiscale(false_alarm=_SHARE * self.false_alarm)._detect(field, background)
+    def _overdensities(self, field: Field, background: Background) -> list[Overdensity]:
+        """Return what a search by position alone finds and does not flag."""
+        finder = Multiscale(false_alarm=_FALSE_ALARM_SHARE * self.false_alarm)
+        found = finder._detect(field, background)
         assert found.centers is not None
-        by_chance = -np.log1p(-found.columns["false_alarm"]) / Motions.trials
+        # The Bayes factor that would give a cluster found by motion the same false-alarm rate.
+        n_by_chance = -np.log1p(-found.columns["false_alarm"])
+        log_bayes_factors = -np.log(n_by_chance / Motions.trials_factor + 1e-300)
         return [
-            Crowd(extent.outline, found.centers[k], -np.log(by_chance[k] + 1e-300))
+            Overdensity(extent.outline, found.centers[k], log_bayes_factors[k])
             for k, extent in enumerate(found.extents)
             if extent.outline.area > 0 and not any(flag[k] for flag in found.flags.values())
         ]
@@ -178,7 +197,7 @@ class Comoving(PhotometricFinder):
         """Give the members the errors of field stars, and the motion of a well measured one."""
         table = field.catalog.table
         columns = find_astrometry(table, self.proper_motion, self.parallax)
-        astrometry, _ = self._astrometry(table)
+        astrometry, _ = self._read_astrometry(table)
         rows = field.rows[np.isfinite(astrometry.values[field.rows, 0])]
         donors = rng.choice(rows, len(points))
         noise = astrometry.variances[rows].sum(axis=1)
@@ -195,7 +214,7 @@ class Comoving(PhotometricFinder):
             members.update(self._draw_photometry(table, rows, len(points), modulus, rng))
         return members
 
-    def _astrometry(self, table: Table) -> tuple[Astrometry, str]:
+    def _read_astrometry(self, table: Table) -> tuple[Astrometry, str]:
         """Return the astrometry, and what any missing errors were estimated from."""
         self._reads(table)
         astrometry = read_astrometry(table, self.proper_motion, self.parallax)
@@ -204,35 +223,39 @@ class Comoving(PhotometricFinder):
         return with_errors(astrometry, table)
 
 
-def _has_peak(field: Field, motions: Motions, group: Group, crowds: list[Crowd]) -> bool:
-    """Whether a group peaks within the field. If it only grows denser towards an edge, say so."""
-    profile = group.main.profile
+def _peaks_in_field(
+    field: Field, motions: Motions, cluster: Cluster, overdensities: list[Overdensity]
+) -> bool:
+    """Whether a cluster peaks within the field. If it only grows denser towards an edge, say so."""
+    profile = cluster.main.profile
     center = shapely.Point(profile.center)
-    if field.footprint.convex_hull.contains(center) or any(
-        crowd.outline.distance(center) < profile.radius for crowd in crowds
-    ):
+    if field.footprint.convex_hull.contains(center):
         return True
-    (place,) = field.frame.deproject(profile.center[None])
-    pmra, pmdec, _ = _mean_motion(motions, group)[::3]
+    if any(each.outline.distance(center) < profile.radius for each in overdensities):
+        return True
+    ((x, y),) = field.frame.deproject(profile.center[None])
+    motion = _describe_motion(motions, cluster)
     warn(
-        f"About {group.probability.sum():.0f} stars share the motion ({pmra:.2f}, {pmdec:.2f}) but "
-        f"peak beyond the edge, towards ({place[0]:.2f}, {place[1]:.2f}), so they are not listed. "
-        "Search a wider field to see what they belong to.",
+        f"About {cluster.probability.sum():.0f} stars share the motion ({motion['pmra']:.2f}, "
+        f"{motion['pmdec']:.2f}) but peak beyond the edge, towards ({x:.2f}, {y:.2f}), so they are "
+        "not listed. Search a wider field to see what they belong to.",
         EdgeWarning,
     )
     return False
 
 
-def _mean_motion(motions: Motions, group: Group) -> Floats:
-    """Return a cluster's row of `_COLUMNS`, along east and north at its centre."""
-    motion, profile = group.main.shared, group.main.profile
+def _describe_motion(motions: Motions, cluster: Cluster) -> dict[str, float]:
+    """Return a cluster's `_COLUMNS`, along east and north at its centre."""
+    row, motion = dict.fromkeys(_COLUMNS, np.nan), cluster.main.params
     if motion is None:
-        return np.full(len(_COLUMNS), np.nan)
-    (cos,), (sin,) = turn_at(motions.frame, profile.center[None])
-    back = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    covariances = motions.covariance(motion, group.stars, group.probability), motions.spread(motion)
-    rows = np.column_stack(
-        [back @ motion.seen(), *(np.sqrt(np.diag(back @ c @ back.T)) for c in covariances)]
-    )
-    rows[motions.stars.ndim :] = np.nan
-    return rows.ravel()
+        return row
+    rotation = to_east_north(motions.frame, cluster.main.profile.center)
+    of_mean = motions.cluster.mean_covariance(motion, cluster.stars, cluster.probability)
+    of_members = motions.cluster.intrinsic_covariance(motion)
+    means = rotation @ motion.mean()
+    errors = np.sqrt(np.diag(rotation @ of_mean @ rotation.T))
+    spreads = np.sqrt(np.diag(rotation @ of_members @ rotation.T))
+    for k, name in enumerate(_QUANTITIES):
+        if motions.measurements.is_measured[k]:
+            row |= {name: means[k], f"{name}_error": errors[k], f"{name}_spread": spreads[k]}
+    return row

@@ -13,9 +13,9 @@ from starclust._field import Field
 from starclust._finders.base import Detection, Meaning
 from starclust._finders.mixture.members import (
     MEMBER_COLUMNS,
-    Group,
+    Cluster,
+    clusters_of,
     detection_of,
-    groups_of,
     usable_stars,
 )
 from starclust._finders.mixture.model.colors import MODULUS_STEP, Colors
@@ -109,26 +109,27 @@ class IsochroneFilter(PhotometricFinder):
         is_measured = np.isfinite(diagram.bands.sum(axis=1))
         stars, rows = usable_stars(field, is_measured, f"a value in {', '.join(self.bands or ())}")
         colors = self._colors(diagram, rows, field.points[stars])
-        mixture = self._mixture(field, background, stars, colors, share=1)
+        mixture = self._mixture(field, background, stars, colors, false_alarm_share=1)
         mixture.search()
-        groups = groups_of(mixture, share=1)
-        means, errors = np.reshape([_modulus(colors, group) for group in groups], (-1, 2)).T
+        clusters = clusters_of(mixture, false_alarm_share=1)
+
+        moduli, errors = np.reshape([_modulus(colors, c) for c in clusters], (-1, 2)).T
         placements = [
-            g.main.shared and g.main.shared._replace(modulus=m)
-            for g, m in zip(groups, means, strict=True)
+            None if cluster.main.params is None else cluster.main.params._replace(modulus=modulus)
+            for cluster, modulus in zip(clusters, moduli, strict=True)
         ]
         columns, sequences = self._placements(table, colors, placements)
-        columns = {"distance_modulus": means, "distance_modulus_error": errors} | columns
-        flags = {"no_sequence": np.isnan(means)}
-        return detection_of(mixture, stars, groups, columns, sequences=sequences, flags=flags)
+        columns = {"distance_modulus": moduli, "distance_modulus_error": errors} | columns
+        flags = {"no_sequence": np.isnan(moduli)}
+        return detection_of(mixture, stars, clusters, columns, sequences=sequences, flags=flags)
 
 
-def _modulus(colors: Colors, group: Group) -> tuple[float, float]:
+def _modulus(colors: Colors, cluster: Cluster) -> tuple[float, float]:
     """Return the median of the modulus's posterior, and half the width of its central 68%."""
-    if group.main.shared is None:
+    if cluster.main.params is None:
         return np.nan, np.nan
-    log_posterior = colors.posterior(group.main.shared, group.stars, group.probability)
-    posterior = np.exp(log_posterior).sum(axis=0)
-    below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
-    low, median, high = np.interp([0.16, 0.5, 0.84], below, colors.moduli)
+    log_posterior = colors.log_posterior(cluster.main.params, cluster.stars, cluster.probability)
+    posterior = np.exp(log_posterior).sum(axis=0)  # over the isochrones
+    cumulative = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    low, median, high = np.interp([0.16, 0.5, 0.84], cumulative, colors.moduli)
     return float(median), float(max(high - low, MODULUS_STEP) / 2)

@@ -1,4 +1,4 @@
-"""The steps shared by the finders that weigh each star by its traits and name their members."""
+"""The steps shared by the finders that fit a mixture and name each cluster's members."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -14,10 +14,10 @@ from starclust._finders.adaptive import adaptive_maps
 from starclust._finders.base import FALSE_ALARM, Detection, Finder, Meaning
 from starclust._finders.extents import MEMBERSHIP, Extent
 from starclust._finders.mixture.model.component import Component, fit_component
-from starclust._finders.mixture.model.peaks import gather
+from starclust._finders.mixture.model.features import FeatureModel
+from starclust._finders.mixture.model.merging import merge_components
 from starclust._finders.mixture.model.search import Mixture
 from starclust._finders.mixture.model.sky import Sky
-from starclust._finders.mixture.model.traits import Traits
 from starclust._finders.options import false_alarm_option, require_number
 from starclust._geometry.grid import smooth
 
@@ -30,21 +30,38 @@ MEMBER_COLUMNS = {
     "r_half": Meaning("Radius that holds half of n_members", 1),
     "false_alarm": FALSE_ALARM,
 }
+
+# These were chosen by judgement.
 #: With fewer stars there is no field to compare a cluster with.
 _FEWEST_STARS = 20
-#: The steps that fit one set of traits to all the components of a cluster.
+#: The M steps that fit one set of parameters to all the components of a cluster.
 _JOINT_STEPS = 5
-#: The maps show the stars like a cluster's among about so many around it.
+#: The maps show the stars like a cluster's among about so many around the clusters.
 _MAPPED_STARS = 100_000
+#: The share of such stars in the field is smoothed over this fraction of the field's width. So many
+#: more in each kernel, at their overall share, keep it from following the noise.
+_SHARE_SMOOTHING, _SHARE_PRIOR_STARS = 0.2, 10
 
 
-class Group(NamedTuple):
-    """A cluster: its best attested component, with the traits of all, and its possible members."""
+class Cluster(NamedTuple):
+    """One or more components that form one peak.
+
+    Attributes
+    ----------
+    main
+        The component of the highest Bayes factor, with parameters that were fitted to all of them.
+    stars, probability
+        The stars that may be members, and the probability of each, shape (n,).
+    log_likelihood_ratio
+        The sum over the components.
+    false_alarm
+        The chance that a field without clusters shows anything as strong.
+    """
 
     main: Component
     stars: Ints
     probability: Floats
-    gain: float
+    log_likelihood_ratio: float
     false_alarm: float
 
 
@@ -61,11 +78,17 @@ class MixtureFinder(Finder):
         require_number("false_alarm", self.false_alarm, below=1)
 
     def _mixture(
-        self, field: Field, background: Background, stars: Ints, traits: Traits[Any], share: float
+        self,
+        field: Field,
+        background: Background,
+        stars: Ints,
+        features: FeatureModel[Any],
+        false_alarm_share: float,
     ) -> Mixture:
-        """Set up the search of some of the stars, which may use a `share` of the false alarms."""
-        threshold = np.log(traits.trials / -np.log1p(-share * self.false_alarm))
-        return Mixture(Sky(field, background, stars), traits, threshold, max(self.min_members, 2))
+        """Set up the search of some of the stars, which may use this share of the false alarms."""
+        n_by_chance = -np.log1p(-false_alarm_share * self.false_alarm)
+        threshold = np.log(features.trials_factor / n_by_chance)
+        return Mixture(Sky(field, background, stars), features, threshold, max(self.min_members, 2))
 
 
 def usable_stars(field: Field, is_usable: np.ndarray, what: str) -> tuple[Ints, Ints]:
@@ -84,100 +107,118 @@ def usable_stars(field: Field, is_usable: np.ndarray, what: str) -> tuple[Ints, 
     return stars, field.rows[usable[first]]
 
 
-def groups_of(mixture: Mixture, share: float) -> list[Group]:
-    """Return the clusters of a search that could use a `share` of the false alarms."""
-    groups = []
-    for parts in gather(mixture):
-        by_chance = mixture.traits.trials * np.exp(-parts[0].evidence)
-        fits = [part.component for part in parts]
-        stars, place = np.unique(np.concatenate([fit.stars for fit in fits]), return_inverse=True)
-        summed = np.bincount(place, np.concatenate([mixture.probability(f) for f in fits]))
-        gain, false_alarm = sum(fit.gain for fit in fits), -np.expm1(-by_chance) / share
-        main, probability = fits[0], np.minimum(summed, 1, dtype=float)
-        if len(fits) > 1 and main.shared is not None:
-            main = replace(main, shared=_joint_traits(mixture, main, stars, probability))
-        groups.append(Group(main, stars, probability, gain, false_alarm))
-    return groups
+def clusters_of(mixture: Mixture, false_alarm_share: float) -> list[Cluster]:
+    """Return the clusters of a search that could use this share of the false alarms."""
+    clusters = []
+    for candidates in merge_components(mixture):
+        components = [candidate.component for candidate in candidates]
+
+        # A star's probability is the sum of those of the components.
+        listed = np.concatenate([component.stars for component in components])
+        stars, position = np.unique(listed, return_inverse=True)
+        shares = np.concatenate([mixture.probability(component) for component in components])
+        probability = np.minimum(np.bincount(position, shares), 1, dtype=float)
+
+        main = components[0]
+        if len(components) > 1 and main.params is not None:
+            main = replace(main, params=_joint_params(mixture, main, stars, probability))
+
+        # Chance detections are a Poisson process, so that of at least one is 1 - exp(-expected).
+        n_by_chance = mixture.features.trials_factor * np.exp(-candidates[0].log_bayes_factor)
+        false_alarm = -np.expm1(-n_by_chance) / false_alarm_share
+        log_ratio = sum(component.log_likelihood_ratio for component in components)
+        clusters.append(Cluster(main, stars, probability, log_ratio, false_alarm))
+    return clusters
 
 
-def _joint_traits(mixture: Mixture, main: Component, stars: Ints, probability: Floats) -> Any:
-    """Return the traits of several components together, or None if the field's do as well."""
-    others, rest = mixture.total.copy(), np.maximum(1 - probability, 1e-12)
-    others[stars] = np.maximum(others[stars] * rest, mixture.sky.density[stars])
-    gain = np.log(mixture.total[stars] / others[stars]).sum() - probability.sum()
-    start = main.profile, None, probability.sum()
-    if fit_component(mixture.sky, mixture.traits, others, *start, least_gain=gain).gain > gain:
+def _joint_params(mixture: Mixture, main: Component, stars: Ints, probability: Floats) -> Any:
+    """Return one set of parameters for several components, or None if the field's do as well."""
+    sky, features = mixture.sky, mixture.features
+    n_members = probability.sum()
+    others = mixture.total.copy()
+    not_member = np.maximum(1 - probability, 1e-12)
+    others[stars] = np.maximum(others[stars] * not_member, sky.density[stars])
+    log_ratio = np.log(mixture.total[stars] / others[stars]).sum() - n_members
+    by_position = fit_component(
+        sky, features, others, main.profile, None, n_members, give_up_below=log_ratio
+    )
+    if by_position.log_likelihood_ratio > log_ratio:
         return None
-    shared = main.shared
+    params = main.params
     for _ in range(_JOINT_STEPS):
-        shared = mixture.traits.refit(shared, stars, probability, main.profile, False)
-    return shared
+        params = features.m_step(params, stars, probability, main.profile, thorough=False)
+    return params
 
 
 def detection_of(
-    mixture: Mixture, stars: Ints, groups: list[Group], columns: dict[str, Floats], **more: Any
+    mixture: Mixture, stars: Ints, clusters: list[Cluster], columns: dict[str, Floats], **more: Any
 ) -> Detection:
     """Return what a search of these `stars` found, with the finder's own `columns` and `more`."""
     points = mixture.sky.points
-    extents = [Extent(_outline(points, g), stars[g.stars], g.probability) for g in groups]
+    extents = [Extent(_outline(points, c), stars[c.stars], c.probability) for c in clusters]
     values = {
-        "n_excess_error": [np.sqrt(g.probability @ (1 - g.probability)) for g in groups],
-        "significance": [-ndtri_exp(-g.gain) for g in groups],
-        "n_members": [g.probability.sum() for g in groups],
-        "r_half": [_half_radius(points, g) for g in groups],
+        "n_excess_error": [np.sqrt(c.probability @ (1 - c.probability)) for c in clusters],
+        "significance": [-ndtri_exp(-c.log_likelihood_ratio) for c in clusters],
+        "n_members": [c.probability.sum() for c in clusters],
+        "r_half": [_half_radius(points, c) for c in clusters],
         **columns,
-        "false_alarm": [g.false_alarm for g in groups],
+        "false_alarm": [c.false_alarm for c in clusters],
     }
-    density, significance, level = _maps(mixture, groups)
+    density, significance, background = _maps(mixture, clusters)
     return Detection(
         extents,
         density,
         significance,
         columns={name: np.array(column, dtype=float) for name, column in values.items()},
-        centers=np.reshape([g.main.profile.center for g in groups], (-1, 2)),
-        background=level,
+        centers=np.reshape([c.main.profile.center for c in clusters], (-1, 2)),
+        background=background,
         **more,
     )
 
 
-def _outline(points: Floats, group: Group) -> shapely.Polygon:
+def _outline(points: Floats, cluster: Cluster) -> shapely.Polygon:
     """Return the hull of the members, with a margin of half their spacing."""
-    members = points[group.stars[group.probability >= MEMBERSHIP]]
-    hull = shapely.MultiPoint(np.vstack([members, group.main.profile.center])).convex_hull
-    spacing = np.sqrt(np.pi / max(len(members), 1)) * group.main.profile.radius
+    profile = cluster.main.profile
+    members = points[cluster.stars[cluster.probability >= MEMBERSHIP]]
+    hull = shapely.MultiPoint(np.vstack([members, profile.center])).convex_hull
+    spacing = np.sqrt(np.pi / max(len(members), 1)) * profile.radius
     return hull.buffer(spacing / 2, quad_segs=4)
 
 
-def _half_radius(points: Floats, group: Group) -> float:
-    radii = np.hypot(*(points[group.stars] - group.main.profile.center).T)
-    return float(np.quantile(radii, 0.5, weights=group.probability, method="inverted_cdf"))
+def _half_radius(points: Floats, cluster: Cluster) -> float:
+    """Return the radius that holds half of the summed probability."""
+    radii = np.hypot(*(points[cluster.stars] - cluster.main.profile.center).T)
+    return float(np.quantile(radii, 0.5, weights=cluster.probability, method="inverted_cdf"))
 
 
-def _maps(mixture: Mixture, groups: list[Group]) -> tuple[Floats, Floats, Floats]:
-    """Map the stars that are like a cluster's in their traits, wherever they lie.
+def _maps(mixture: Mixture, clusters: list[Cluster]) -> tuple[Floats, Floats, Floats]:
+    """Return the density, significance and background of the stars with a cluster's features.
 
-    A star counts if it would be a member at that cluster's half-member radius. Without clusters,
-    all stars count.
+    A star counts, wherever it lies, if it would be a member at that cluster's half-member radius.
+    Without clusters, all stars count.
     """
     sky, field, background = mixture.sky, mixture.sky.field, mixture.sky.background
-    is_alike = np.full(len(sky.points), all(group.main.shared is None for group in groups))
+    is_alike = np.full(len(sky.points), all(c.main.params is None for c in clusters))
     in_field = np.ones(len(sky.points))
-    for fit, stars, probability, *_ in groups:
-        in_field[stars] -= probability
-        is_alike[stars[probability >= MEMBERSHIP]] = True
-        if fit.shared is not None:
-            near = sky.around(fit.profile, _MAPPED_STARS // len(groups))
-            members = fit.n_members / (4 * np.pi * fit.profile.radius**2)
-            is_alike[near] |= members * mixture.traits.ratio(fit.shared, near) > sky.density[near]
-    # The share of such stars in the field, over a fifth of the field's width.
-    grid, width = field.grid, np.sqrt(field.size) / 5 / field.grid.pixel
-    alike, every = (
-        smooth(grid.count(sky.points, np.maximum(w, 0)), width)
-        for w in (in_field * is_alike, in_field)
-    )
-    # Ten such stars in each kernel, at their overall share, keep it from following the noise.
-    prior, overall = 10 / (4 * np.pi * width**2), (alike.sum() + 1) / (every.sum() + 1)
-    share = (alike + prior) / (every + prior / overall)
+    for cluster in clusters:
+        main = cluster.main
+        in_field[cluster.stars] -= cluster.probability
+        is_alike[cluster.stars[cluster.probability >= MEMBERSHIP]] = True
+        if main.params is not None:
+            near = sky.stars_around(main.profile, fewest=_MAPPED_STARS // len(clusters))
+            at_half_radius = main.n_members / (4 * np.pi * main.profile.radius**2)  # for Plummer
+            intensity = at_half_radius * mixture.features.likelihood_ratio(main.params, near)
+            is_alike[near] |= intensity > sky.density[near]
+
+    # Their background is that of all stars, times their smoothed share of the field's stars.
+    grid, in_field = field.grid, np.maximum(in_field, 0)
+    sigma = _SHARE_SMOOTHING * np.sqrt(field.size) / grid.pixel
+    n_alike = smooth(grid.count(sky.points, in_field * is_alike), sigma)
+    n_all = smooth(grid.count(sky.points, in_field), sigma)
+    overall_share = (n_alike.sum() + 1) / (n_all.sum() + 1)
+    prior_count = _SHARE_PRIOR_STARS / (4 * np.pi * sigma**2)
+    share = (n_alike + prior_count) / (n_all + prior_count / overall_share)
     level = background.density * share * (len(sky.points) / len(field.points))
+
     counted = replace(field, counts=grid.count(sky.points[is_alike]))
     return *adaptive_maps(counted, replace(background, density=level)), level

@@ -4,16 +4,19 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from starclust._catalog import load_catalog
 from starclust._field import Frame, make_field
-from starclust._finders.mixture.model import kernels
+from starclust._finders.mixture.model import kernels, seed_kernels
+from starclust._finders.mixture.model.cluster_motion import Motion, Variances
 from starclust._finders.mixture.model.diagram import Diagram
+from starclust._finders.mixture.model.features import SeedScores
+from starclust._finders.mixture.model.field_motions import FieldMotions
 from starclust._finders.mixture.model.measurements import Measurements, as_matrices, as_rows
-from starclust._finders.mixture.model.motion import Motion, Motions
-from starclust._finders.mixture.model.populations import Populations
-from starclust._finders.mixture.model.profile import FREEDOMS, SkyProfile
+from starclust._finders.mixture.model.motions import Motions
+from starclust._finders.mixture.model.one_cluster import Circle, fit_one_cluster
+from starclust._finders.mixture.model.profile import DEGREES_OF_FREEDOM, SkyProfile
 
 PLANE = Frame(u.one)
 
@@ -30,17 +33,15 @@ def measurements(values, errors=0.1, correlations=0.0, frame=PLANE, points=None)
     return Measurements.of(frame, points, values, variances, correlations, False), points
 
 
-@pytest.mark.parametrize("freedom", FREEDOMS)
-def test_a_profile_is_a_student_distribution_normalised_in_the_footprint(square, freedom):
+@pytest.mark.parametrize("dof", DEGREES_OF_FREEDOM)
+def test_a_profile_is_a_student_distribution_normalised_in_the_footprint(square, dof):
     shape = np.array([[4.0, 1.0], [1.0, 2.0]])
-    profile = SkyProfile(square, np.array([1.0, 5.0]), shape, freedom)
+    profile = SkyProfile(square, np.array([1.0, 5.0]), shape, dof)
     points = np.stack(np.meshgrid(*square.grid.axes), axis=-1).reshape(-1, 2)
     density = profile.density(points)
     assert density @ square.coverage.ravel() * square.grid.pixel_size == pytest.approx(1, abs=0.02)
-    # Half of a Student distribution lies within the median of 2 F(2, freedom).
-    student = stats.multivariate_t(
-        profile.center, shape / (2 * stats.f(2, freedom).median()), freedom
-    )
+    # Half of a Student distribution lies within the median of 2 F(2, dof).
+    student = stats.multivariate_t(profile.center, shape / (2 * stats.f(2, dof).median()), dof)
     ratio = density / student.pdf(points)
     np.testing.assert_allclose(ratio, ratio[0], rtol=1e-9)
 
@@ -51,7 +52,7 @@ def test_an_edge_does_not_bias_a_profile(square):
     points = points[((points > 0) & (points < 10)).all(axis=1)]
     profile = SkyProfile.round(square, points.mean(axis=0), 1.0)
     for _ in range(60):
-        profile = profile.refit(points, np.ones(len(points)), 0.01)
+        profile = profile.m_step(points, np.ones(len(points)), 0.01)
     assert points[:, 0].mean() > 0.5 + 1  # what the edge does to a plain mean
     np.testing.assert_allclose([*profile.center, profile.radius], [0.5, 5, 2], atol=0.15)
 
@@ -60,15 +61,15 @@ def test_the_density_of_members_is_scipys_student_distribution():
     rng = np.random.default_rng(3)
     stars, points = measurements(rng.normal(2, 0.5, (50, 3)), rng.uniform(0.1, 0.3, (50, 3)), 0.3)
     motions = Motions(stars, PLANE, points)
-    motions._field = np.full(50, (2 * np.pi) ** 1.5)
-    motion = Motion(np.array([2.0, 1.5, 0, 2.2]), np.eye(3)[:2], np.array([1.2, 0.04, 0.01, 0.003]))
+    motions.field_density = np.full(50, (2 * np.pi) ** 1.5)
+    motion = Motion(np.array([2.0, 1.5, 0]), 2.2, np.eye(3)[:2], Variances(1.2, 0.04, 0.01, 0.003))
     mean = np.array([2, 1.5, 2.2])
     own = np.diag([0.04, 0.04, 0.01]) + 0.003 * np.outer(mean, mean)
     expected = [
         stats.multivariate_t(mean, 1.2 * errors + own, 6).pdf(values)
         for values, errors in zip(stars.values, as_matrices(stars.errors), strict=True)
     ]
-    np.testing.assert_allclose(motions.ratio(motion, np.arange(50)), expected, rtol=1e-9)
+    np.testing.assert_allclose(motions.likelihood_ratio(motion, np.arange(50)), expected, rtol=1e-9)
 
 
 def test_gaussians_are_widened_by_each_stars_errors():
@@ -110,20 +111,37 @@ def test_the_field_of_a_table_cut_to_a_box_is_right_up_to_its_edges():
     values = true.rvs(100_000, rng)
     inside = (np.abs(values[:, :2]) < 1.5).all(axis=1) & (values[:, 2] > 0.3)
     stars, points = measurements(values[inside][:3000], 0.05)
-    fitted = Populations(stars, points).fit(np.ones(3000)) / (2 * np.pi) ** 1.5
+    fitted = FieldMotions(stars, points).fit(np.ones(3000)) / (2 * np.pi) ** 1.5
     ratio = fitted / (true.pdf(stars.values) / inside.mean())
     at_edge = np.abs(stars.values[:, :2]).max(axis=1) > 1.4
     assert np.median(ratio[at_edge]) == pytest.approx(1, abs=0.15)
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("columns", [[2], [0, 1], [0, 1, 2]])
+def test_a_known_cluster_is_fitted_with_parallaxes_or_motions_or_both(columns):
+    rng, true = np.random.default_rng(10), np.array([3.0, -2.0, 2.0])
+    values = rng.normal([0, 0, 1], [4, 4, 0.7], (1200, 3))
+    values[:200] = rng.normal(true, [0.25, 0.25, 0.06], (200, 3))
+    points, values, ndim = rng.random((1200, 2)), values[:, columns], len(columns)
+    variances, correlations = np.full(values.shape, 0.05**2), np.zeros((1200, ndim))
+    stars = Measurements.of(PLANE, points, values, variances, correlations, False)
+    prior = np.where(np.arange(1200) < 400, 0.5, 0.01)
+    place = Circle(np.array([0.5, 0.5]), 0.2)
+    fit = fit_one_cluster(stars, PLANE, points, place, prior, lambda _: special.logit(prior))
+    assert np.all(np.abs(fit.mean - true[columns]) < 3 * fit.error)
+    assert np.all(fit.error < 0.03)
+    assert fit.probability[:200].mean() > 0.8
+    assert fit.probability[200:400].mean() < 0.15
+
+
 def test_a_seed_gets_the_highest_likelihood_of_its_radii():
     rng = np.random.default_rng(7)
     points = np.vstack([np.zeros(2), rng.normal(0, 0.5, (15, 2)), rng.uniform(-6, 6, (48, 2))])
-    ratios, out = np.full(64, 3.0), np.empty((1, 3))
-    work = np.empty((3, 1024), dtype=np.float32)
-    blocks, reach = np.zeros((1, 1), dtype=np.intp), np.array([8.0])
-    kernels.score_places(0, 1, np.array([0]), points, ratios, blocks, reach, 64, work, out)
+    ratios, out = np.full(64, 3.0), SeedScores(*np.empty((3, 1)))
+    work = seed_kernels.Workspace(*np.empty((3, 1024), dtype=np.float32))
+    blocks = seed_kernels.Blocks(64, np.zeros((1, 1), dtype=np.intp), np.array([8.0]))
+    seed_kernels.score_by_ratio(0, 1, np.array([0]), blocks, points, ratios, work, out)
     best = []
     for radius in 8 / 2.0 ** np.arange(1, 6):
         odds = (
@@ -135,7 +153,7 @@ def test_a_seed_gets_the_highest_likelihood_of_its_radii():
         odds = np.minimum(odds, np.sort(odds)[-2])
         fit = optimize.minimize_scalar(lambda n, o=odds: n - np.log1p(n * o).sum(), bounds=(0, 500))
         best.append((-fit.fun, radius, fit.x))
-    np.testing.assert_allclose(out[0], max(best), rtol=0.01)
+    np.testing.assert_allclose(np.ravel(out), max(best), rtol=0.01)
 
 
 def test_the_density_of_a_diagram_holds_up_to_the_magnitude_limit():

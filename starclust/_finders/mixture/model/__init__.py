@@ -1,19 +1,25 @@
-"""Stars as a mixture of a field and of clusters, each with a profile and with traits in common.
+"""Stars as a mixture of a field and of clusters.
 
-The expected density of stars at a place x with traits t (a motion, or colours) is
+Besides its position x, each star has *features* t: its proper motion and parallax, or its colour
+and magnitude. The stars are a Poisson process whose expected density is
 
-    field(x) f(t) + sum over clusters of n profile(x) c(t).
+    b(x) f(t) + sum over components k of n_k p_k(x) c_k(t),
 
-`search` finds the clusters for any `Traits`, which supply the densities f and c. The words:
+where b is the field's density on the sky and f the distribution of its features, and a component
+has n members with the profile p and the distribution c. The code divides this by f throughout, and
+calls each term an *intensity*: b(x) for the field, and n p(x) c(t) / f(t) for a component. A term's
+share of the sum at a star is the probability that the star belongs to it. A cluster is one
+component or, if its shape is irregular, several.
 
-trait
-    What is measured besides position. ``shared`` is always one cluster's parameters of c.
-intensity
-    One term of the sum at a star, divided by f. Its share of the total is a probability.
-component
-    One term for a cluster, as fitted. A cluster of irregular shape takes several (`peaks`).
-gain, evidence
-    The log likelihood ratio of a component against all else, and the log of its Bayes factor.
-seed
-    A star at which a fit may start.
+==================  ==============================================================================
+On the sky          `sky` (b), `profile` (p)
+Features            `features` says what a search needs to know of f and c
+  astrometry        `measurements`, `field_motions` (f), `cluster_motion` (c), `motions` (both)
+  photometry        `diagram` (f), `sequence` (c), `colors` (both)
+  the two at once   `colored_motions`
+Fitting             `component` (expectation-maximisation), `evidence` (the Bayes factor)
+Searching           `seeds` (where to start), `search`, `merging` (components into clusters)
+A known cluster     `one_cluster`
+Compiled loops      `kernels`, `seed_kernels`
+==================  ==============================================================================
 """

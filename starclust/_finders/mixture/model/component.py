@@ -1,21 +1,29 @@
-"""Fit one cluster against all else that explains the stars, and weigh the evidence for it."""
+"""Fit one component against all else that explains the stars, by expectation-maximisation.
+
+If everything else has the intensity `others` at a star, a component of N members changes the
+Poisson log likelihood by
+
+    ln L = sum over stars of ln(1 + N odds) - N,    odds = p(x) c(t) / (f(t) others),
+
+and a star belongs to it with the probability N odds / (1 + N odds).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from starclust._base import Floats, Ints
+from starclust._finders.mixture.model.features import FeatureModel
 from starclust._finders.mixture.model.profile import SkyProfile
 from starclust._finders.mixture.model.sky import Sky
-from starclust._finders.mixture.model.traits import Traits
 
-#: A fit looks at all the stars around it only every few steps. In between, it works on those whose
-#: odds of membership are above this.
-_NEGLIGIBLE = 2e-4
-_STEPS_PER_LOOK, _MOST_LOOKS = 3, 12
-#: It ends when the log likelihood gains less than this between looks.
+# These trade time against precision, and were chosen by judgement.
+#: A fit runs in cycles. Each starts with all the stars around the component, and then takes a few
+#: steps with only those whose odds of membership are above this.
+_NEGLIGIBLE_ODDS = 2e-4
+_STEPS_PER_CYCLE, _MOST_CYCLES = 3, 12
+#: It ends when a cycle raises the log likelihood by less than this.
 _TOLERANCE = 0.2
 
 
@@ -25,136 +33,117 @@ class Component:
 
     Attributes
     ----------
-    profile, shared
-        Where its members are, and their traits; None for those of the field.
+    profile
+        Where its members are.
+    params
+        The parameters of their features, or None if they have those of the field.
     n_members
-        The number of members in the footprint.
+        N, the number of members in the footprint.
     stars, intensity
-        The stars that may be members, and the density of members at each over that of the field's
-        traits. Divided by the sum of all intensities, it is the probability of membership.
-    gain
-        The log likelihood ratio of the fit.
+        The stars that may be members, and N p(x) c(t) / f(t) at each, shape (n,).
+    log_likelihood_ratio
+        ln L.
     """
 
     profile: SkyProfile
-    shared: Any
+    params: Any
     n_members: float
     stars: Ints
     intensity: Floats
-    gain: float
+    log_likelihood_ratio: float
+
+    def membership(self, others: Floats) -> Floats:
+        """Return the probability of each of `stars`, given the other intensity at every star."""
+        return self.intensity / (self.intensity + others[self.stars])
 
 
 def fit_component(
     sky: Sky,
-    traits: Traits[Any],
+    features: FeatureModel[Any],
     others: Floats,
     profile: SkyProfile,
-    shared: Any,
+    params: Any,
     n_members: float,
     *,
-    least_gain: float = 0,
+    give_up_below: float = 0,
     thorough: bool = False,
 ) -> Component:
-    """Climb to the nearest peak of the likelihood by expectation-maximisation.
+    """Climb to the nearest peak of the likelihood.
 
-    `others` is the intensity of everything else at each star. A climb that will plainly not reach
-    `least_gain` is given up. A `thorough` one fits the wings too.
+    Parameters
+    ----------
+    sky, features
+        The stars, and the model of their features.
+    others
+        The intensity of everything else, shape (n_stars,).
+    profile, params, n_members
+        Where to start. If `params` is None, only the positions are fitted.
+    give_up_below
+        A fit whose ln L will plainly not reach this is left unfinished.
+    thorough
+        Whether to choose the degrees of freedom, and other discrete parameters, too.
     """
-    smallest, gain = sky.spacing(profile.center), -np.inf
+    smallest_radius = sky.spacing(profile.center)
+    log_ratio = -np.inf
 
-    def odds(stars: Ints) -> Floats:
-        """Return the odds of membership if the cluster had one member."""
-        place = profile.density(sky.points[stars]) / others[stars]
-        return place if shared is None else place * traits.ratio(shared, stars)
+    def odds_of(stars: Ints) -> Floats:
+        by_position = profile.density(sky.points[stars]) / others[stars]
+        if params is None:
+            return by_position
+        return by_position * features.likelihood_ratio(params, stars)
 
-    for look in range(_MOST_LOOKS + 1):
-        stars = sky.around(profile)
-        each = odds(stars)
-        n_members = _best_number(each, n_members)
-        before, gain = gain, float(np.log1p(n_members * each).sum() - n_members)
-        relevant = n_members * each > _NEGLIGIBLE
-        stars, each = stars[relevant], each[relevant]
-        is_hopeless = gain + 2 * (gain - before) < least_gain or n_members < 1
-        if gain < before + _TOLERANCE or look == _MOST_LOOKS or is_hopeless:
+    for cycle in range(_MOST_CYCLES + 1):
+        stars = sky.stars_around(profile)
+        odds = odds_of(stars)
+        n_members = best_n_members(odds, n_members)
+        previous, log_ratio = log_ratio, float(np.log1p(n_members * odds).sum() - n_members)
+        is_relevant = n_members * odds > _NEGLIGIBLE_ODDS
+        stars, odds = stars[is_relevant], odds[is_relevant]
+
+        # The cycles to come are taken to add at most twice what the last one did.
+        improvement = log_ratio - previous
+        is_hopeless = log_ratio + 2 * improvement < give_up_below or n_members < 1
+        if improvement < _TOLERANCE or cycle == _MOST_CYCLES or is_hopeless:
             break
+
         points = sky.points[stars]
-        for step in range(_STEPS_PER_LOOK):
-            if step:
-                each = odds(stars)
-                n_members = _best_number(each, n_members, 1)
-            weights = 1 - 1 / (1 + n_members * each)
-            wings = thorough and not step
-            if wings:
-                profile = profile.with_best_wings(points, weights)
-            profile = profile.refit(points, weights, smallest)
-            if shared is not None:
-                shared = traits.refit(shared, stars, weights, profile, wings)
-    return Component(profile, shared, n_members, stars, n_members * each * others[stars], gain)
+        for step in range(_STEPS_PER_CYCLE):
+            # E step.
+            if step > 0:
+                odds = odds_of(stars)
+                n_members = best_n_members(odds, n_members, n_steps=1)
+            membership = 1 - 1 / (1 + n_members * odds)
+
+            # M step.
+            is_thorough_step = thorough and step == 0
+            if is_thorough_step:
+                profile = profile.with_best_dof(points, membership)
+            profile = profile.m_step(points, membership, smallest_radius)
+            if params is not None:
+                params = features.m_step(params, stars, membership, profile, is_thorough_step)
+
+    intensity = n_members * odds * others[stars]
+    return Component(profile, params, n_members, stars, intensity, log_ratio)
 
 
-def _best_number(odds: Floats, n: float, steps: int = 4) -> float:
-    """Solve sum(odds / (1 + n odds)) = 1 by Newton's method on the reciprocal of the sum."""
-    for _ in range(steps):
+def best_n_members(odds: Floats, start: float, n_steps: int = 4) -> float:
+    """Return the N that maximises ln L, where S(N) = sum of odds / (1 + N odds) is 1.
+
+    Newton's method is applied to 1 / S, which is nearly linear in N. N stays positive, as a step
+    may divide it by 8 at most.
+    """
+    n = start
+    for _ in range(n_steps):
         terms = odds / (1 + n * odds)
-        slope = terms.sum()
-        n = max(n + slope * (slope - 1) / max(terms @ terms, 1e-300), n / 8, 0.1)
+        slope, curvature = terms.sum(), max(terms @ terms, 1e-300)
+        n = max(n + slope * (slope - 1) / curvature, n / 8, 0.1)
     return float(n)
 
 
-def log_prior(
-    sky: Sky, traits: Traits[Any], others: Floats, component: Component, trust: float = 1
-) -> float:
-    """Return the log of the prior probability of a cluster that the fit cannot tell from this.
-
-    If only a share of the likelihood has our `trust`, the fit tells that much less.
-    """
-    stars, profile = component.stars, component.profile
-    weights = component.intensity / (component.intensity + others[stars]) * np.sqrt(trust)
-    in_place = profile.log_occam(sky.points[stars], weights)
-    return in_place + traits.log_prior(component.shared, stars, weights, profile)
-
-
-def robust_gain(sky: Sky, traits: Traits[Any], others: Floats, component: Component) -> float:
-    """Return the log likelihood ratio against a field that the model describes imperfectly.
-
-    The field may hold more stars with the cluster's traits than the model has: evenly spread, as a
-    stream is, or in this very place, as behind a gap in the dust. Either excess has a lognormal
-    prior on its contrast, and the ratio is taken at the likeliest excess.
-    """
-    profile, stars = component.profile, sky.around(component.profile)
-    alike = traits.ratio(component.shared, stars) / others[stars]
-    local = alike * profile.density(sky.points[stars])
-    n_field = np.sum(sky.density[stars] / (others[stars] * (1 + component.n_members * local)))
-    odds = np.array([alike * sky.density[stars] / n_field, local])
-    gains = np.log1p(component.n_members * local)
-    weights = -np.expm1(-gains) * gains
-    # The numbers of stars at which each excess doubles the density around the members that
-    # carry the evidence. Poorly measured ones show less contrast only because they are blurred.
-    doubling = np.exp(-np.log(odds + 1e-300) @ weights / weights.sum())
-    odds *= doubling[:, None]
-
-    def best(errors: Floats, *starts: Floats) -> float:
-        def cost(contrasts: Floats) -> tuple[float, Floats]:
-            excess = np.expm1(contrasts)
-            density = 1 + excess @ odds
-            value = np.log(density).sum() - excess @ doubling
-            slope = (odds @ (1 / density) - doubling) * (1 + excess)
-            return np.sum((contrasts / errors) ** 2) / 2 - value, contrasts / errors**2 - slope
-
-        bounds = [(0, 30)] * 2
-        return -min(optimize.minimize(cost, x, jac=True, bounds=bounds).fun for x in starts)
-
-    fitted = np.log1p(component.n_members / doubling)
-    doubt = traits.doubt
-    in_place = np.sqrt(doubt.in_place**2 + doubt.patchiness**2 * sky.scatter(profile))
-    with_cluster = best(np.array([doubt.everywhere, np.inf]), fitted * [0, 1])
-    return with_cluster - best(np.array([doubt.everywhere, in_place]), fitted / 2, fitted * [1, 0])
-
-
-def with_fresh_intensity(sky: Sky, traits: Traits[Any], component: Component) -> Component:
-    """Return a component as it stands against a field whose traits have been fitted anew."""
+def against_new_field(sky: Sky, features: FeatureModel[Any], component: Component) -> Component:
+    """Return a component with the intensity that it has after f was fitted anew."""
     profile, stars = component.profile, component.stars
     intensity = profile.density(sky.points[stars]) * component.n_members
-    if component.shared is not None:
-        intensity *= traits.ratio(component.shared, stars)
+    if component.params is not None:
+        intensity *= features.likelihood_ratio(component.params, stars)
     return replace(component, intensity=intensity)

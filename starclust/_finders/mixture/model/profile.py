@@ -2,32 +2,51 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from starclust._base import Floats
 from starclust._field import Field
 
-#: The profiles tried, from a halo that falls as r^-3 to nearly a Gaussian. 2 is Plummer's.
-FREEDOMS = (1.0, 2.0, 4.0, 16.0)
-#: The prior on the shape counts like so many stars in a round cluster.
+#: The values of nu tried, from a halo that falls as r^-3 to nearly a Gaussian. 2 is Plummer's.
+DEGREES_OF_FREEDOM = (1.0, 2.0, 4.0, 16.0)
+#: The prior on the axis ratio counts like so many stars in a round cluster, by judgement.
 _ROUND_STARS = 15
-#: Integrals over the footprint are sums over so many points of equal weight.
-_NODES = 512
+#: Integrals over the footprint are sums over so many points of equal weight, so they resolve 0.2%.
+_N_NODES = 512
+
+
+class _Nodes(NamedTuple):
+    """Offsets from the centre that sample a profile, (n, 2), and the coverage at each, (n,)."""
+
+    offsets: Floats
+    coverage: Floats
 
 
 @dataclass(frozen=True)
 class SkyProfile:
-    """The elliptical density (1 + r^2 / a^2)^-(1 + freedom / 2) of Elson, Fall & Freeman (1987).
+    """The elliptical density (1 + r^2 / a^2)^-(1 + nu / 2) of Elson, Fall & Freeman (1987).
 
-    It is a Student distribution in two dimensions. Half of the members lie in the ellipse
-    ``offset @ inv(shape) @ offset < 1``.
+    It is a Student distribution in two dimensions, with nu degrees of freedom.
+
+    Attributes
+    ----------
+    field
+        The field, within whose footprint the density is normalised.
+    center
+        Shape (2,).
+    shape
+        Shape (2, 2). Half of all members, observed or not, have ``offset @ inv(shape) @ offset``
+        below 1.
+    dof
+        nu.
     """
 
     field: Field
     center: Floats
     shape: Floats
-    freedom: float = 2.0
+    dof: float = 2.0
 
     @classmethod
     def round(cls, field: Field, center: Floats, radius: float) -> "SkyProfile":
@@ -37,85 +56,111 @@ class SkyProfile:
     @cached_property
     def radius(self) -> float:
         """The half-member radius, as the geometric mean of the axes."""
-        (a, b), (_, c) = self.shape
-        return float(a * c - b * b) ** 0.25
-
-    @property
-    def _steepness(self) -> float:
-        """The square of the half-member radius over a."""
-        return 2 ** (2 / self.freedom) - 1
-
-    def _squares(self, offsets: Floats) -> Floats:
-        """Return r^2 / a^2."""
-        (a, b), (_, c) = (self.shape * (self._steepness / self.radius**4)).tolist()
-        x, y = offsets.T
-        return (c * x - 2 * b * y) * x + a * y * y
+        (xx, xy), (_, yy) = self.shape
+        return float(xx * yy - xy * xy) ** 0.25
 
     def density(self, points: Floats) -> Floats:
-        """Return the share per unit area of the members that are in the footprint."""
-        observed = max(self._nodes[1].sum(), 1) / _NODES
-        peak = self.freedom * self._steepness / (2 * np.pi * self.radius**2 * observed)
-        return peak * (1 + self._squares(points - self.center)) ** (-1 - self.freedom / 2)
+        """Return p at points, shape (n, 2): the share of the observed members per unit area."""
+        observed_share = max(self._nodes.coverage.sum(), 1) / _N_NODES
+        # The density of all members at the centre is nu / (2 pi a^2).
+        peak = self.dof * _half_radius_squared(self.dof) / (2 * np.pi * self.radius**2)
+        falloff = (1 + self._scaled_squares(points - self.center)) ** (-1 - self.dof / 2)
+        return peak / observed_share * falloff
 
-    @cached_property
-    def _nodes(self) -> tuple[Floats, Floats]:
-        """Offsets that sample the profile, and the share of the observed members at each."""
-        offsets = _unit_nodes(self.freedom) @ _root(self.shape)
-        return offsets, self.field.grid.lookup(self.field.coverage, self.center + offsets) + 1e-9
-
-    def _moments(self, offsets: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the sums whose expectations the likelihood equates, in the Student weighting."""
-        tamed = weights * (self.freedom + 2) / (self.freedom * (1 + self._squares(offsets)))
-        pulls = tamed[:, None] * offsets
-        return pulls.sum(axis=0), pulls.T @ offsets * (self.freedom * self._steepness)
-
-    def refit(self, points: Floats, weights: Floats, smallest: float) -> "SkyProfile":
-        """Take one step towards the profile that fits some weighted stars best.
+    def m_step(self, points: Floats, membership: Floats, smallest: float) -> "SkyProfile":
+        """Take one step towards the profile that fits some stars best.
 
         The step is the difference between their moments and those that the profile predicts within
-        the footprint, so that an edge biases nothing. One more star at the radius `smallest` keeps
-        the profile from closing in on a pair, and it grows no wider than twice the footprint.
+        the footprint, so that an edge biases nothing. One more star, at the radius `smallest`,
+        keeps the profile from closing in on a pair. The shapes are (n, 2) and (n,).
         """
-        n = weights.sum() + 1
-        nodes, seen = self._nodes
-        first, second = self._moments(points - self.center, weights)
-        first_expected, second_expected = self._moments(nodes, seen / seen.sum())
+        n = membership.sum() + 1
+        first, second = self._moments(points - self.center, membership)
+        offsets, coverage = self._nodes
+        first_expected, second_expected = self._moments(offsets, coverage / coverage.sum())
+
+        # The centre may leave the field, by a quarter of its width.
         center = self.center + (first - (n - 1) * first_expected) / n
-        # Multiplying by a ratio of matrices, unlike adding a difference, keeps the shape positive.
-        second = (second + smallest**2 * np.eye(2)) / n
-        to_shape = _root(self.shape) @ np.linalg.inv(_root(second_expected + 1e-3 * self.shape))
-        lengths, axes = np.linalg.eigh(to_shape @ second @ to_shape.T)
-        mean = np.sqrt(lengths.prod())
-        lengths = (n * lengths + _ROUND_STARS * mean) / (n + _ROUND_STARS)
-        lengths *= min(mean, 4 * self.field.size / np.pi) / np.sqrt(lengths.prod())
         low, high = np.reshape(self.field.footprint.bounds, (2, 2))
         center = np.clip(center, low - (high - low) / 4, high + (high - low) / 4)
-        return replace(self, center=center, shape=axes * lengths @ axes.T)
 
-    def with_best_wings(self, points: Floats, weights: Floats) -> "SkyProfile":
-        """Return the profile with the one of `FREEDOMS` that fits some weighted stars best."""
-        trials = [replace(self, freedom=freedom) for freedom in FREEDOMS]
-        return max(trials, key=lambda p: weights @ np.log(p.density(points)))
+        # Multiplying by a ratio of matrices, unlike adding a difference, keeps the shape positive.
+        second = (second + smallest**2 * np.eye(2)) / n
+        expected_root = _square_root(second_expected + 1e-3 * self.shape)
+        correction = _square_root(self.shape) @ np.linalg.inv(expected_root)
+        squared_axes, directions = np.linalg.eigh(correction @ second @ correction.T)
 
-    def log_occam(self, points: Floats, weights: Floats) -> float:
-        """Return the log of the share of the footprint to which some stars confine the centre."""
-        squares = self._squares(points - self.center)
-        slopes = (self.freedom + 2) ** 2 * squares / (1 + squares) ** 2
-        information = weights**2 @ slopes * self._steepness / self.radius**2 / 2
+        # Draw the axes towards a circle, of at most twice the radius of the footprint.
+        squared_radius = np.sqrt(squared_axes.prod())
+        squared_axes = (n * squared_axes + _ROUND_STARS * squared_radius) / (n + _ROUND_STARS)
+        squared_radius = min(squared_radius, 4 * self.field.size / np.pi)
+        squared_axes *= squared_radius / np.sqrt(squared_axes.prod())
+        return replace(self, center=center, shape=directions * squared_axes @ directions.T)
+
+    def with_best_dof(self, points: Floats, membership: Floats) -> "SkyProfile":
+        """Return the profile with the one of `DEGREES_OF_FREEDOM` that fits some stars best."""
+        trials = [replace(self, dof=dof) for dof in DEGREES_OF_FREEDOM]
+        return max(trials, key=lambda profile: membership @ np.log(profile.density(points)))
+
+    def log_occam_factor(self, points: Floats, membership: Floats) -> float:
+        """Return the log of the share of the footprint to which some stars confine the centre.
+
+        With the information I on each coordinate of the centre, its posterior covers an area of
+        2 pi / I. In a footprint of area A the factor is 1 / (1 + I A / (2 pi)). I is half the sum
+        of the squared gradients of ln p, each weighted by the square of the membership.
+        """
+        squares = self._scaled_squares(points - self.center)
+        per_a_squared = _half_radius_squared(self.dof) / self.radius**2
+        squared_gradients = (self.dof + 2) ** 2 * squares / (1 + squares) ** 2 * per_a_squared
+        information = membership**2 @ squared_gradients / 2
         return -float(np.log1p(information * self.field.size / (2 * np.pi)))
 
+    def _scaled_squares(self, offsets: Floats) -> Floats:
+        """Return r^2 / a^2 for offsets from the centre, shape (n, 2)."""
+        # The inverse of the shape is its adjugate over its determinant, which is radius^4.
+        scale = _half_radius_squared(self.dof) / self.radius**4
+        (xx, xy), (_, yy) = (self.shape * scale).tolist()
+        x, y = offsets.T
+        return (yy * x - 2 * xy * y) * x + xx * y * y
 
-def _root(matrix: Floats) -> Floats:
-    """Return the symmetric square root of a positive 2 x 2 matrix."""
-    (a, b), (_, c) = matrix.tolist()
-    root = max(a * c - b * b, 0) ** 0.5
-    return np.array([[a + root, b], [b, c + root]]) / (a + c + 2 * root) ** 0.5
+    @cached_property
+    def _nodes(self) -> _Nodes:
+        offsets = _unit_nodes(self.dof) @ _square_root(self.shape)
+        coverage = self.field.grid.lookup(self.field.coverage, self.center + offsets)
+        return _Nodes(offsets, coverage + 1e-9)
+
+    def _moments(self, offsets: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of u d, shape (2,), and of u d d^T, shape (2, 2), over offsets d.
+
+        u is the given weight times the Student weight (nu + 2) / (nu (1 + r^2 / a^2)). The second
+        sum is scaled so that, without edges, its expectation for one star is `shape`.
+        """
+        dof = self.dof
+        robust_weights = weights * (dof + 2) / (dof * (1 + self._scaled_squares(offsets)))
+        weighted = robust_weights[:, None] * offsets
+        return weighted.sum(axis=0), weighted.T @ offsets * (dof * _half_radius_squared(dof))
+
+
+def _half_radius_squared(dof: float) -> float:
+    """Return (r / a)^2 at which the share outside, (1 + r^2 / a^2)^(-nu / 2), is a half."""
+    return 2 ** (2 / dof) - 1
+
+
+def _square_root(matrix: Floats) -> Floats:
+    """Return the symmetric square root of a positive 2 x 2 matrix M.
+
+    It is (M + s I) / sqrt(tr M + 2 s), where s = sqrt(det M).
+    """
+    (xx, xy), (_, yy) = matrix.tolist()
+    s = max(xx * yy - xy * xy, 0) ** 0.5
+    return np.array([[xx + s, xy], [xy, yy + s]]) / (xx + yy + 2 * s) ** 0.5
 
 
 @cache
-def _unit_nodes(freedom: float) -> Floats:
+def _unit_nodes(dof: float) -> Floats:
     """Return quantiles of a round profile of half-member radius 1, along a golden spiral."""
-    k = np.arange(_NODES) + 0.5
-    radius = np.sqrt(((1 - k / _NODES) ** (-2 / freedom) - 1) / (2 ** (2 / freedom) - 1))
-    turn = np.pi * (3 - np.sqrt(5)) * k
-    return np.column_stack([radius * np.cos(turn), radius * np.sin(turn)])
+    k = np.arange(_N_NODES) + 0.5
+    share_outside = 1 - k / _N_NODES
+    radius = np.sqrt((share_outside ** (-2 / dof) - 1) / _half_radius_squared(dof))
+    angle = np.pi * (3 - np.sqrt(5)) * k
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])

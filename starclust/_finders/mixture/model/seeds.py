@@ -2,7 +2,7 @@
 
 A seed is compared with a fixed number of stars around it. Larger sizes are reached by thinning: a
 rich cluster shows among the best measured stars alone, and a poor wide one is near enough for its
-stars to have rare motions.
+stars to have rare motions. Each thinned sample has seeds of its own.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,149 +12,186 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from starclust._base import Floats, Ints
-from starclust._finders.mixture.model.kernels import score_places, score_seeds
+from starclust._finders.mixture.model.features import SeedScores
+from starclust._finders.mixture.model.seed_kernels import (
+    Blocks,
+    SeedStars,
+    Workspace,
+    score_by_motion,
+    score_by_ratio,
+)
 from starclust._parallel.threads import map_ranges
 
-#: Stars are gathered into compact blocks of this size, and each is compared with so many blocks.
-_BLOCK, _NEAR_BLOCKS = 64, 16
+# These were chosen by judgement. They trade time against the poorest clusters that get a seed.
+#: Stars are gathered into blocks of this size, and a seed is compared with so many blocks.
+_BLOCK_SIZE, _NEIGHBOR_BLOCKS = 64, 16
+_NEIGHBORS = _BLOCK_SIZE * _NEIGHBOR_BLOCKS
 #: Where the stars that match are picked beforehand, fewer of them fill the same area.
-_SMALL_BLOCK = 12
-#: Each level of thinning keeps one star in so many.
+_SMALL_BLOCK_SIZE = 12
+#: Each thinning keeps one star in so many, which doubles the radius that a seed reaches.
 _THINNING = 4
 
-
-class _Level(NamedTuple):
-    """Some of the stars, in blocks, as the kernels take them, and their share of any members."""
-
-    stars: Floats
-    rows: Ints
-    blocks: Ints
-    reaches: Floats
-    share: float
+#: The `score` of `Seeds`.
+Scorer = Callable[[Ints, Floats], SeedScores]
 
 
-def _in_blocks(points: Floats, size: int = _BLOCK) -> tuple[Ints, Ints, Floats]:
-    """Return an order of the points in which each block of this `size` is compact.
+class _Sample(NamedTuple):
+    """A thinned sample of the stars, in the order of its blocks.
 
-    With it come the blocks near each block, and the radius that those fill.
+    Attributes
+    ----------
+    index
+        The index of each among all the stars searched, shape (n,).
+    blocks
+        Their blocks.
+    share
+        The share of a cluster's members that the sample is expected to hold.
+    seeds
+        The places in the sample of the stars that are seeds.
+    data
+        What the kernel needs to know of each star.
     """
-    n_blocks = -(-len(points) // size)
-    width, height = np.ptp(points, axis=0) + 1e-30
-    per_strip = int(np.clip(np.sqrt(n_blocks * height / width), 1, n_blocks))
-    order = np.argsort(points[:, 0], kind="stable")
-    order = order[np.lexsort((points[order, 1], np.arange(len(order)) // (per_strip * size)))]
-    starts = np.arange(n_blocks) * size
-    sizes = np.diff(starts, append=len(points))
-    centers = np.add.reduceat(points[order], starts) / sizes[:, None]
-    offsets = points[order] - np.repeat(centers, sizes, axis=0)
-    own = 2 * np.add.reduceat(np.sum(offsets**2, axis=1), starts) / sizes
-    distances, blocks = KDTree(centers).query(centers, range(1, min(_NEAR_BLOCKS, n_blocks) + 1))
-    # The mean squared radius of a disc is half the square of its edge.
-    return order, blocks, np.sqrt(np.mean(2 * distances**2 + own[blocks], axis=1))
+
+    index: Ints
+    blocks: Blocks
+    share: float
+    seeds: Ints
+    data: Any
 
 
 def motion_seeds(
-    columns: Floats, faintness: Floats, rarity: Floats, field: Callable[[], Floats]
-) -> tuple[Ints, Callable[[Ints, Floats], Floats]]:
-    """Return the `stars` and the `score` of `Seeds`.
+    stars: SeedStars, error_rank: Floats, rarity: Floats, field_density: Callable[[], Floats]
+) -> tuple[Ints, Scorer]:
+    """Return the `stars` and the `score` of `Seeds` that move like one star each.
 
     Parameters
     ----------
-    columns
-        The stars, as `score_seeds` takes them.
-    faintness, rarity
-        For each star, the rank of its errors, and how few field stars it could be mistaken for.
-    field
-        Gives the present density of the field's traits at each star.
+    stars
+        All the stars searched.
+    error_rank
+        For each, the share of the stars that have smaller errors.
+    rarity
+        For each, a number that is large if few field stars could be mistaken for it.
+    field_density
+        Returns f(t) at each star, as it is fitted at the time.
     """
-    n = len(faintness)
-    columns = columns.astype(np.float32)
-    # Equal errors are taken in an order that has nothing to do with position.
-    best = np.lexsort((np.arange(n) * (np.sqrt(5) - 1) / 2 % 1, faintness))
-    rarest, levels, seeds = np.argsort(-rarity, kind="stable"), [], []
+    n_stars = len(error_rank)
+    stars = SeedStars(*(array.astype(np.float32) for array in stars))
+    # Multiples of the golden ratio put equal errors in an order that is unrelated to position.
+    tie_breaker = np.arange(n_stars) * (np.sqrt(5) - 1) / 2 % 1
+    by_error = np.lexsort((tie_breaker, error_rank))
+    by_rarity = np.argsort(-rarity, kind="stable")
 
-    def add(chosen: Ints, share: float, seeded: Ints) -> None:
-        order, blocks, reaches = _in_blocks(columns[:2, chosen].T.astype(float))
+    def sample_of(chosen: Ints, share: float, seeded: Ints) -> _Sample:
+        order, blocks = _gather_in_blocks(stars.points[:, chosen].T.astype(float), _BLOCK_SIZE)
         index = chosen[order]
-        levels.append(
-            _Level(np.ascontiguousarray(columns[:, index]), index, blocks, reaches, share)
-        )
-        seeds.append(np.flatnonzero(np.isin(index, seeded)))
+        data = SeedStars(*(np.ascontiguousarray(array[:, index]) for array in stars))
+        return _Sample(index, blocks, share, np.flatnonzero(np.isin(index, seeded)), data)
 
-    # A cluster that can be found at all has some members in the better half.
-    add(np.arange(n), 1.0, np.union1d(best[: max(n // 2, _BLOCK * _NEAR_BLOCKS)], rarest[: n // 4]))
-    count = n
-    while count > _BLOCK * _NEAR_BLOCKS / 2:
+    # A cluster that can be found at all has some members in the better measured half.
+    well_measured = by_error[: max(n_stars // 2, _NEIGHBORS)]
+    promising = np.union1d(well_measured, by_rarity[: n_stars // 4])
+    samples = [sample_of(np.arange(n_stars), 1.0, promising)]
+    count = n_stars
+    while count > _NEIGHBORS / 2:
         count //= _THINNING
-        add(best[:count], count / n, best)
-        add(rarest[:count], 1.0, rarest)
+        samples.append(sample_of(by_error[:count], count / n_stars, by_error))
+        # If one member has a rare motion, all have.
+        samples.append(sample_of(by_rarity[:count], 1.0, by_rarity))
 
-    def scores(level: _Level, seeds: Ints, intensity: Floats) -> Floats:
-        return _run(score_seeds, seeds, level.share, *level, intensity, field(), _BLOCK)
+    def score(sample: _Sample, seeds: Ints, intensity: Floats) -> SeedScores:
+        arguments = sample.data, sample.index, sample.share, intensity, field_density()
+        return _run_kernel(score_by_motion, seeds, sample, *arguments)
 
-    return _joined(list(zip(levels, seeds, strict=True)), scores)
+    return _concatenate(samples, score)
 
 
-def ratio_seeds(
-    points: Floats, ratios: Iterable[Floats]
-) -> tuple[Ints, Ints, Callable[[Ints, Floats], Floats]]:
-    """Return the `stars` of `Seeds`, which of the `ratios` each belongs to, and their `score`.
+def ratio_seeds(points: Floats, ratios: Iterable[Floats]) -> tuple[Ints, Ints, Scorer]:
+    """Return the `stars` of `Seeds`, the kind of cluster that each is for, and their `score`.
 
-    Each of the `ratios` tells how much likelier than in the field every star is in one kind of
-    cluster.
+    Each of `ratios` is c(t) / f(t) at every star, for one kind of cluster. `points` has the shape
+    (n_stars, 2).
     """
-    levels: list[tuple[_Level, Ints]] = []
-    kinds = []
+    samples, kinds = [], [np.zeros(0, dtype=np.int32)]
     for kind, ratio in enumerate(ratios):
         chosen = np.flatnonzero(ratio > 1)
         chosen = chosen[np.argsort(-ratio[chosen], kind="stable")]
         while len(chosen) > 2:
-            order, blocks, reaches = _in_blocks(points[chosen], _SMALL_BLOCK)
-            # The mean ratio of field stars is 1, so theirs sum to the share of members like them.
-            index, share = chosen[order].astype(np.int32), min(ratio[chosen].sum() / len(ratio), 1)
-            level = _Level((ratio[index] / share).astype(np.float32), index, blocks, reaches, share)
-            levels.append((level, np.flatnonzero(order < max(len(order) // 2, _SMALL_BLOCK))))
-            kinds.append(np.full(len(levels[-1][1]), kind, dtype=np.int32))
-            if len(blocks) <= _NEAR_BLOCKS:
+            order, blocks = _gather_in_blocks(points[chosen], _SMALL_BLOCK_SIZE)
+            index = chosen[order].astype(np.int32)
+            # The mean of c / f over field stars is the integral of c, so this is the share of the
+            # members whose features are like those of the chosen stars.
+            share = min(ratio[chosen].sum() / len(ratio), 1)
+            seeds = np.flatnonzero(order < max(len(order) // 2, _SMALL_BLOCK_SIZE))
+            data = (ratio[index] / share).astype(np.float32)
+            samples.append(_Sample(index, blocks, share, seeds, data))
+            kinds.append(np.full(len(seeds), kind, dtype=np.int32))
+            if len(blocks.reach) <= _NEIGHBOR_BLOCKS:  # a seed already reaches every star
                 break
             chosen = chosen[: len(chosen) // _THINNING]
 
-    def scores(level: _Level, seeds: Ints, intensity: Floats) -> Floats:
-        stars = points[level.rows], level.stars / intensity[level.rows]
-        return _run(
-            score_places, seeds, level.share, *stars, level.blocks, level.reaches, _SMALL_BLOCK
-        )
+    def score(sample: _Sample, seeds: Ints, intensity: Floats) -> SeedScores:
+        ratios = sample.data / intensity[sample.index]
+        return _run_kernel(score_by_ratio, seeds, sample, points[sample.index], ratios)
 
-    stars, score = _joined(levels, scores)
-    return stars, np.concatenate([np.zeros(0, dtype=np.int32), *kinds]), score
+    stars, scorer = _concatenate(samples, score)
+    return stars, np.concatenate(kinds), scorer
 
 
-def _joined(
-    levels: list[tuple[_Level, Ints]], scores: Callable[[_Level, Ints, Floats], Floats]
-) -> tuple[Ints, Callable[[Ints, Floats], Floats]]:
-    """Return the stars and the score of the seeds of several levels, taken in one sequence."""
-    firsts = np.cumsum([0, *(len(seeds) for _, seeds in levels)])
+def _gather_in_blocks(points: Floats, size: int) -> tuple[Ints, Blocks]:
+    """Return an order of the points, shape (n, 2), in which each run of `size` is compact."""
+    n_points = len(points)
+    n_blocks = -(-n_points // size)
 
-    def score(chosen: Ints, intensity: Floats) -> Floats:
-        out, order = np.empty((len(chosen), 3)), np.argsort(chosen, kind="stable")
-        parts = np.split(order, np.searchsorted(chosen[order], firsts[1:]))
-        for (level, seeds), first, some in zip(levels, firsts, parts, strict=False):
-            if len(some):
-                out[some] = scores(level, seeds[chosen[some] - first], intensity)
-        return out
+    # Cut the points into strips in x, and sort each strip in y, so that blocks are about square.
+    width, height = np.ptp(points, axis=0) + 1e-30
+    blocks_per_strip = int(np.clip(np.sqrt(n_blocks * height / width), 1, n_blocks))
+    order = np.argsort(points[:, 0], kind="stable")
+    strip = np.arange(n_points) // (blocks_per_strip * size)
+    order = order[np.lexsort((points[order, 1], strip))]
 
-    stars = [level.rows[seeds] for level, seeds in levels]
+    starts = np.arange(n_blocks) * size
+    counts = np.diff(starts, append=n_points)
+    centers = np.add.reduceat(points[order], starts) / counts[:, None]
+    n_neighbors = min(_NEIGHBOR_BLOCKS, n_blocks)
+    distances, neighbors = KDTree(centers).query(centers, range(1, n_neighbors + 1))
+
+    # The mean squared radius of the points in a disc is half the square of its edge.
+    offsets = points[order] - np.repeat(centers, counts, axis=0)
+    mean_square = np.add.reduceat(np.sum(offsets**2, axis=1), starts) / counts
+    reach = np.sqrt(2 * np.mean(distances**2 + mean_square[neighbors], axis=1))
+    return order, Blocks(size, neighbors, reach)
+
+
+def _concatenate(
+    samples: list[_Sample], score_sample: Callable[[_Sample, Ints, Floats], SeedScores]
+) -> tuple[Ints, Scorer]:
+    """Return the stars and the score of the seeds of all the samples, taken as one sequence."""
+    firsts = np.cumsum([0, *(len(sample.seeds) for sample in samples)])
+
+    def score(chosen: Ints, intensity: Floats) -> SeedScores:
+        scores = np.empty((len(SeedScores._fields), len(chosen)))
+        order = np.argsort(chosen, kind="stable")
+        by_sample = np.split(order, np.searchsorted(chosen[order], firsts[1:]))
+        for sample, first, places in zip(samples, firsts, by_sample, strict=False):
+            if len(places):
+                seeds = sample.seeds[chosen[places] - first]
+                scores[:, places] = score_sample(sample, seeds, intensity)
+        return SeedScores(*scores)
+
+    stars = [sample.index[sample.seeds] for sample in samples]
     return np.concatenate([np.zeros(0, dtype=np.intp), *stars]), score
 
 
-def _run(kernel: Callable[..., None], seeds: Ints, share: float, *arguments: Any) -> Floats:
-    """Score some seeds among a `share` of the members."""
-    out = np.empty((len(seeds), 3))
+def _run_kernel(
+    kernel: Callable[..., None], seeds: Ints, sample: _Sample, *arguments: Any
+) -> SeedScores:
+    """Score some seeds of a sample on all threads, counting the members outside the sample too."""
+    scores = SeedScores(*np.empty((len(SeedScores._fields), len(seeds))))
 
     def run(start: int, stop: int) -> None:
-        work = np.empty((3, _BLOCK * _NEAR_BLOCKS), dtype=np.float32)
-        kernel(start, stop, seeds, *arguments, work, out)
+        work = Workspace(*np.empty((len(Workspace._fields), _NEIGHBORS), dtype=np.float32))
+        kernel(start, stop, seeds, sample.blocks, *arguments, work, scores)
 
     map_ranges(run, len(seeds), size=2048)
-    out[:, 2] /= share
-    return out
+    return scores._replace(n_members=scores.n_members / sample.share)

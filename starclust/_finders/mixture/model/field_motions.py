@@ -1,0 +1,305 @@
+"""The proper motions and parallaxes of field stars, as a mixture of Gaussians.
+
+For a star with the values t and the error covariance E, at the place x,
+
+    f(t) = sum over k of w_k(E, x) N(t | mean_k, spread_k + E) / P(E) + outliers(t).
+
+Widening each Gaussian by the star's own errors is "extreme deconvolution" (Bovy, Hogg & Roweis
+2011). The weights w depend on the size of the errors, since faint stars lie farther away, and they
+change slowly across the sky.
+
+Tables are often cut to a range of parallax or motion, and P is the share of stars within it. The
+Gaussians describe the stars before such a cut: those that it would have removed are drawn from the
+model and fitted with the others (Melchior & Goulding 2018). The range is that of the values, so an
+uncut table is no special case.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from starclust._base import Floats, Ints
+from starclust._finders.mixture.model.kernels import gaussian_densities, gaussian_gradients
+from starclust._finders.mixture.model.measurements import (
+    AU_PER_YEAR,
+    MOTION,
+    PARALLAX,
+    Measurements,
+    as_matrices,
+    as_rows,
+    scale_parallax,
+)
+from starclust._geometry.grid import Grid, smooth
+from starclust._parallel.threads import map_ranges
+
+
+class _Stage(NamedTuple):
+    """A stage of the fit: so many iterations on a sample of at most so many stars."""
+
+    n_stars: int
+    n_iterations: int
+
+
+# Round figures for the Galaxy, chosen by judgement.
+#: No population of the field has a smaller velocity dispersion than this, in km/s, or a smaller
+#: depth than this share of its distance. So the field cannot mimic a nearby cluster.
+_LEAST_DISPERSION, _LEAST_DEPTH = 5.0, 0.15
+#: Farther populations are hotter: from the outer disc (20 km/s at 15 kpc) to the halo (100 km/s at
+#: 80 kpc), none spreads less in proper motion than those limits give at this parallax, in mas.
+_LIMITING_PARALLAX = 0.25
+#: Quasars stand still, at Gaia's zero point of parallax and within its systematic errors.
+_QUASAR_MEAN, _QUASAR_SPREAD = (0.0, 0.0, -0.02), 0.03
+
+# The size of the model and the effort of the fit, chosen by judgement.
+#: There is a Gaussian for so many stars, within these limits.
+_STARS_PER_GAUSSIAN, _FEWEST_GAUSSIANS, _MOST_GAUSSIANS = 200, 4, 24
+#: Stars are classed by their errors, with at least so many in each of at most so many classes.
+_STARS_PER_CLASS, _MOST_CLASSES = 300, 8
+#: P is worked out for this many levels of error in each class, and is taken to be at least this.
+_LEVELS_PER_CLASS, _LEAST_IN_RANGE = 8, 0.02
+#: The first fit has both stages. Later ones start from the last fit, and have only the second.
+_ROUGH, _FINE = _Stage(2500, 25), _Stage(12_000, 6)
+#: A cut that removes less than this share of the stars is not worth filling in.
+_NEGLIGIBLE_CUT = 0.005
+#: A cut slows the fit by 1 / P. Each iteration is repeated to make up for it, at most so often.
+_MOST_REPEATS = 3
+#: The weights at a place are averaged over about so many stars around it. So many more, of the
+#: usual weights, keep a rare population from following its noise.
+_STARS_PER_PLACE, _PRIOR_STARS = 4000, 10
+#: So many stars, but at most this share, are taken to be outliers with a Cauchy distribution.
+_N_OUTLIERS, _MOST_OUTLIERS = 10, 0.1
+
+
+class FieldMotions:
+    """The distribution f of the field's astrometry.
+
+    Attributes
+    ----------
+    means, spreads
+        The mean and the covariance of each Gaussian before errors, shapes (n_gaussians, 3) and
+        (n_gaussians, 3, 3). The last is that of the quasars, and is not fitted.
+    weights
+        The weights in each class of errors, shape (n_classes, n_gaussians).
+    classes
+        The class of each star, shape (n_stars,).
+    """
+
+    def __init__(self, stars: Measurements, points: Floats) -> None:
+        self.stars, self.points = stars, points
+        n_stars = len(points)
+        self._rng = np.random.default_rng(0)
+        self._stages = [_ROUGH, _FINE]
+
+        n_classes = int(np.clip(n_stars // _STARS_PER_CLASS, 1, _MOST_CLASSES))
+        self.classes = (stars.error_rank * n_classes).astype(np.intp)
+        levels = (stars.error_rank * n_classes * _LEVELS_PER_CLASS).astype(np.intp)
+        _, self._star_of_level, self._level_of_star = np.unique(
+            levels, return_index=True, return_inverse=True
+        )
+
+        n_gaussians = np.clip(n_stars // _STARS_PER_GAUSSIAN, _FEWEST_GAUSSIANS, _MOST_GAUSSIANS)
+        self.means, self.spreads = self._initial_gaussians(int(n_gaussians))
+        self.weights = np.full((n_classes, len(self.means)), 1 / len(self.means))
+
+        # The outliers spread as widely as nine in ten of the stars, and by 0.1 mas at least.
+        self._median = np.median(stars.values, axis=0)
+        self._outlier_scale = np.quantile(np.abs(stars.values - self._median), 0.9, axis=0) + 0.1
+        self._outliers = self._outlier_density(stars.values)
+
+        given = stars.as_given(stars.values, slice(None))
+        self._lowest, self._highest = given.min(axis=0), given.max(axis=0)
+
+    def fit(self, in_field: Floats) -> Floats:
+        """Fit the stars, weighted by their probability of being field stars, and return f at each.
+
+        Both arrays have the shape (n_stars,).
+        """
+        for stage in self._stages:
+            sample = self._sample(stage.n_stars)
+            for _ in range(stage.n_iterations):
+                repeats = round(1 / self._share_in_range(sample).mean())
+                for _ in range(min(repeats, _MOST_REPEATS)):
+                    self._em_step(sample, in_field[sample])
+        self._stages = [_FINE]
+        in_range = self._share_in_range(np.arange(len(in_field)))
+        return self._local_density(in_field) / in_range + self._outliers
+
+    def mean_density(self, value: Floats, errors: Floats) -> float:
+        """Return f, averaged over all stars, at one value, (3,), with a covariance, (6,)."""
+        (densities,) = self._gaussian_densities(value[None], errors[None])
+        density = densities @ self.weights.mean(axis=0)
+        density /= self._share_in_range(self._star_of_level).mean()
+        return float(density + self._outlier_density(value))
+
+    def _sample(self, n: int) -> Ints:
+        """Return at most n of the stars, evenly spaced in their order."""
+        return np.unique(np.linspace(0, len(self.points) - 1, n).astype(np.intp))
+
+    def _initial_gaussians(self, n_gaussians: int) -> tuple[Floats, Floats]:
+        """Return the means and spreads of slices in parallax, each cut into shells in motion."""
+        values = self.stars.values[self._sample(_FINE.n_stars)]
+        n_slices = {1: n_gaussians, 2: 1, 3: int(np.sqrt(n_gaussians))}[self.stars.ndim]
+        # The outer shells hold fewer stars, so as to follow the long tails of the motions.
+        shell_edges = 1 - np.linspace(1, 0, n_gaussians // n_slices + 1)[1:-1] ** 1.5
+        by_parallax = values[np.argsort(values[:, PARALLAX], kind="stable")]
+        groups = []
+        for part in np.array_split(by_parallax, n_slices):
+            motions = part[:, MOTION]
+            speed = np.linalg.norm(motions - np.median(motions, axis=0), axis=1)
+            groups += np.split(part[np.argsort(speed)], (shell_edges * len(part)).astype(int))
+        groups = [group for group in groups if len(group)]
+
+        means = np.array([group.mean(axis=0) for group in groups])
+        covariances = np.array([np.cov(group.T, ddof=0) for group in groups])
+        spreads = self._widen_to_floor(means, covariances)
+        quasar_mean = _QUASAR_MEAN * self.stars.is_measured
+        quasar_spread = np.diag(_QUASAR_SPREAD**2 * self.stars.is_measured)
+        return np.vstack([means, quasar_mean]), np.concatenate([spreads, [quasar_spread]])
+
+    def _widen_to_floor(self, means: Floats, spreads: Floats) -> Floats:
+        """Widen each Gaussian along any axis in which it is narrower than a field can be."""
+        parallax = np.hypot(scale_parallax(means, self.stars.has_parallax), _LIMITING_PARALLAX)
+        in_motion = _LEAST_DISPERSION / AU_PER_YEAR
+        floor = parallax[:, None] * [in_motion, in_motion, _LEAST_DEPTH]  # (n_gaussians, 3)
+
+        # In units of the floor, no eigenvalue may be less than 1.
+        unit = floor[:, :, None] * floor[:, None, :]
+        variances, axes = np.linalg.eigh(spreads / unit)
+        widened = (axes * np.maximum(variances, 1)[:, None]) @ axes.transpose(0, 2, 1) * unit
+        return widened * np.outer(self.stars.is_measured, self.stars.is_measured)
+
+    def _outlier_density(self, values: Floats) -> Floats:
+        """Return the outliers' term of f at some values, shape (..., 3).
+
+        It is a Cauchy distribution in d dimensions: proportional to (1 + z^2)^(-(d + 1) / 2).
+        """
+        ndim, is_measured = self.stars.ndim, self.stars.is_measured
+        scale = self._outlier_scale[is_measured]
+        z2 = np.sum(((values - self._median)[..., is_measured] / scale) ** 2, axis=-1)
+        peak = math.gamma((ndim + 1) / 2) * math.sqrt(2**ndim / math.pi) / scale.prod()
+        share = min(_N_OUTLIERS / len(self.points), _MOST_OUTLIERS)
+        return peak * (1 + z2) ** (-(ndim + 1) / 2) * share
+
+    def _gaussian_densities(self, values: Floats, errors: Floats) -> Floats:
+        """Return N(t | mean_k, spread_k + E) for n stars, shape (n, n_gaussians)."""
+        densities = np.empty((len(values), len(self.means)), dtype=np.float32)
+        spreads = as_rows(self.spreads)
+        map_ranges(gaussian_densities, len(values), values, errors, self.means, spreads, densities)
+        return densities
+
+    def _share_in_range(self, stars: Ints) -> Floats:
+        """Return P for some stars: the chance that one with their errors passes the table's cuts.
+
+        The three quantities are taken to be independent within each Gaussian.
+        """
+        is_measured, typical = self.stars.is_measured, self._star_of_level
+        variances = self.stars.variances[typical, None] + np.einsum("kii->ki", self.spreads)
+        sigmas = np.sqrt(variances[..., is_measured])  # (n_levels, n_gaussians, ndim)
+        means = self.means[:, is_measured]
+        within = ndtr((self._highest - means) / sigmas) - ndtr((self._lowest - means) / sigmas)
+        by_level = np.sum(within.prod(axis=2) * self.weights[self.classes[typical]], axis=1)
+        return np.maximum(by_level, _LEAST_IN_RANGE)[self._level_of_star[stars]]
+
+    def _draw(self, stars: Ints) -> Floats:
+        """Return a value from the model for each of some stars, with its errors, shape (n, 3)."""
+        cumulative = self.weights.cumsum(axis=1)[self.classes[stars], :-1]
+        gaussian = np.sum(self._rng.random((len(stars), 1)) > cumulative, axis=1)
+        variances, axes = np.linalg.eigh(self.spreads)
+        square_roots = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        intrinsic, noise = self._rng.normal(size=(2, len(stars), 3))
+        offsets = np.einsum("nij,nj->ni", square_roots[gaussian], intrinsic)
+        noise *= np.sqrt(self.stars.variances[stars]) * self.stars.is_measured
+        return self.means[gaussian] + offsets + noise
+
+    def _em_step(self, sample: Ints, in_field: Floats) -> None:
+        """Take one step of expectation-maximisation on some stars, and on those cut away."""
+        values, outliers = self.stars.values[sample], self._outliers[sample]
+
+        # Each star stands for 1 / P before the cuts. Draw one like it, and keep that if it is cut.
+        in_range = self._share_in_range(sample)
+        if in_range.mean() < 1 - _NEGLIGIBLE_CUT:
+            drawn = self._draw(sample)
+            given = self.stars.as_given(drawn, sample)
+            is_cut = np.any((given < self._lowest) | (given > self._highest), axis=1)
+            values = np.vstack([values, drawn[is_cut]])
+            outliers = np.append(outliers, np.full(is_cut.sum(), 1e-30))
+            sample = np.append(sample, sample[is_cut])
+            in_field = np.append(in_field, (in_field / in_range)[is_cut])
+
+        # E step: each Gaussian's share of each star, shape (n, n_gaussians).
+        errors, classes = self.stars.errors[sample], self.classes[sample]
+        responsibilities = self._gaussian_densities(values, errors) * self.weights[classes]
+        responsibilities *= (in_field / (responsibilities.sum(axis=1) + outliers))[:, None]
+        self._m_step(values, errors, classes, responsibilities)
+
+    def _m_step(
+        self, values: Floats, errors: Floats, classes: Ints, responsibilities: Floats
+    ) -> None:
+        """Update the weights, means and spreads, by the M step of extreme deconvolution.
+
+        With V the spread, and g and G the means over a Gaussian's stars of the two gradients of
+        `gaussian_gradients`, the mean moves by d = V g and the spread by V G V - d d^T.
+        """
+        n_classes, n_gaussians = self.weights.shape
+        counts = np.eye(n_classes)[:, classes] @ responsibilities  # (n_classes, n_gaussians)
+        totals = counts.sum(axis=0) + 1
+
+        # A Dirichlet prior gives each class a star for each Gaussian, shared out as in all classes.
+        counts = counts + n_gaussians * totals / totals.sum()
+        self.weights = counts / counts.sum(axis=1, keepdims=True)
+
+        by_mean, by_spread = np.zeros((n_gaussians, 3)), np.zeros((n_gaussians, 6))
+        gaussian_gradients(
+            values, errors, self.means, as_rows(self.spreads), responsibilities, by_mean, by_spread
+        )
+        free = slice(0, -1)  # all but the quasars
+        by_mean = by_mean[free] / totals[free, None]
+        by_spread = as_matrices(by_spread[free] / totals[free, None])
+        spreads = self.spreads[free]
+        shift = np.einsum("kij,kj->ki", spreads, by_mean)
+        change = spreads @ by_spread @ spreads - shift[:, :, None] * shift[:, None]
+        self.means[free] += shift
+        self.spreads[free] = self._widen_to_floor(self.means[free], spreads + change)
+
+    def _local_density(self, in_field: Floats) -> Floats:
+        """Return the sum of the Gaussians at each star, weighted as they are around it.
+
+        The weights of a star's class are multiplied by a smooth map for each Gaussian. The maps
+        come from two steps of iterative proportional fitting: each is multiplied by the ratio of
+        the stars that its Gaussian has there to those that it is expected to have.
+        """
+        densities = self._gaussian_densities(self.stars.values, self.stars.errors)
+        class_weights: Floats = self.weights.astype(np.float32)[self.classes]
+        n_stars = len(in_field)
+        if n_stars < _STARS_PER_PLACE:
+            return np.einsum("nk,nk->n", densities, class_weights).astype(float)
+
+        # A Gaussian kernel of sigma pixels averages over 4 pi sigma^2 of them.
+        sigma = 2
+        kernel_pixels = 4 * np.pi * sigma**2
+        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        pixel = np.sqrt(np.prod(high - low) * _STARS_PER_PLACE / (kernel_pixels * n_stars))
+        grid = Grid.covering(low, high, pixel, margin=0)
+        pixels = grid.index(self.points)
+        order = np.argsort(pixels, kind="stable")
+        occupied, first = np.unique(pixels[order], return_index=True)
+
+        def stars_around(terms: Floats) -> Floats:
+            """Share each star out by its `terms`; return counts, shape (n_pixels, n_gaussians)."""
+            terms *= (in_field / np.maximum(terms.sum(axis=1), 1e-30)).astype(np.float32)[:, None]
+            maps = np.zeros((terms.shape[1], np.prod(grid.shape)), dtype=np.float32)
+            maps[:, occupied] = np.add.reduceat(terms[order], first).T
+            smoothed = [smooth(image.reshape(grid.shape), sigma).ravel() for image in maps]
+            return kernel_pixels * np.transpose(smoothed) + _PRIOR_STARS
+
+        local_weights = class_weights
+        factors: Floats = np.ones(1, dtype=np.float32)
+        for _ in range(2):
+            observed = stars_around(densities * local_weights)
+            expected = stars_around(local_weights.copy())
+            factors = factors * (observed / expected).astype(np.float32)
+            local_weights = class_weights * factors[pixels]
+        total = np.einsum("nk,nk->n", densities, local_weights).astype(float)
+        return total / local_weights.sum(axis=1)

@@ -1,0 +1,125 @@
+"""Proper motion and parallax as the features of a search: a cluster's against the field's."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from starclust._base import Floats, Ints
+from starclust._field import Frame
+from starclust._finders.mixture.model.cluster_motion import ClusterMotions, Motion, log_student
+from starclust._finders.mixture.model.features import FieldScatter, Place, Seeds
+from starclust._finders.mixture.model.field_motions import FieldMotions
+from starclust._finders.mixture.model.measurements import Measurements, as_rows
+from starclust._finders.mixture.model.seed_kernels import SeedStars
+from starclust._finders.mixture.model.seeds import motion_seeds
+from starclust._parallel.threads import thread_count
+
+# These were chosen by judgement.
+#: The share of stars with a resolved companion, for each factor of e in separation: some 2% in all.
+_PAIRS_PER_E_FOLD = 0.005
+#: Orbital motion gives the difference between two companions long wings, of so many degrees of
+#: freedom.
+_PAIR_DOF = 3.0
+#: `Motions.initial_params` tries the motions of so many stars.
+_TRIAL_STARS = 30
+
+
+class Motions:
+    """The `FeatureModel` of stars that move together."""
+
+    #: It is about 1 where motions are shuffled. Real fields hold faint moving groups besides, and
+    #: it was tuned on the real fields of benchmarks/motions.py to keep those out.
+    trials_factor = 1000.0
+    #: The first two were tuned on the same fields. Dust and depth hide the distant half of the
+    #: stars, which therefore varies twice as much as all stars do.
+    field_scatter = FieldScatter(uniform=0.4, local=0.2, patchiness=2.0)
+    #: Akaike's criterion: 1 for each of seven parameters.
+    parameter_penalty = 7.0
+
+    def __init__(self, measurements: Measurements, frame: Frame, points: Floats) -> None:
+        self.measurements, self.frame, self.points = measurements, frame, points
+        self.field = FieldMotions(measurements, points)
+        self.cluster = ClusterMotions(measurements, frame)
+
+    def fit_field(self, in_field: Floats) -> None:
+        """Fit the field's Gaussians."""
+        self.field_density = self.field.fit(in_field)
+
+    def companion_intensity(self) -> Floats:
+        """Return the intensity of each star as the companion of a better measured one.
+
+        A wide binary moves together too, and would pass for the core of a cluster. Separations s
+        are taken to be even in their logarithm (Opik's law), so that the density of companions on
+        the sky is `_PAIRS_PER_E_FOLD` / (2 pi s^2). A star's two nearest neighbours are tried.
+        """
+        measurements = self.measurements
+        values, rank = measurements.values, measurements.error_rank
+        tree = KDTree(self.points, balanced_tree=False)
+        separations, neighbors = tree.query(self.points, [2, 3], workers=thread_count())
+        seed_variances = self.cluster.seed_variances()
+        index = np.arange(len(values))
+        density = np.zeros(len(values))
+        for separation, primary in zip(separations.T, neighbors.T, strict=True):
+            variances = measurements.variances + seed_variances[primary]
+            chi2 = np.sum((values - values[primary]) ** 2 / variances, axis=1)
+            in_motion = np.exp(log_student(chi2, _PAIR_DOF, measurements.ndim))
+            in_motion /= np.sqrt(variances.prod(axis=1))
+            on_sky = _PAIRS_PER_E_FOLD / (2 * np.pi * separation**2)
+            is_secondary = np.where(rank == rank[primary], index > primary, rank > rank[primary])
+            density += is_secondary * in_motion * on_sky
+        return density / self.field_density
+
+    def likelihood_ratio(self, params: Motion, stars: Ints) -> Floats:
+        """Return c / f, in astrometry and in the size of its errors."""
+        return self.cluster.density(params, stars) / self.field_density[stars]
+
+    def m_step(
+        self, params: Motion, stars: Ints, membership: Floats, place: Place, thorough: bool
+    ) -> Motion:
+        """Take a step towards the most probable motion."""
+        return self.cluster.m_step(params, stars, membership, place, thorough)
+
+    def log_occam_factor(
+        self, params: Motion, stars: Ints, membership: Floats, place: Place
+    ) -> float:
+        """Return the log Occam factor of a motion, by Laplace's approximation.
+
+        A cluster is as likely to have a mean m as a field star is. With the covariance S of the
+        fitted mean, the factor is f(m) sqrt(det S) exp(-chi^2 / 2), where chi^2 is that of the
+        other parameters about their priors.
+        """
+        covariance = self.cluster.mean_covariance(params, stars, membership)
+        covariance += np.diag(~self.measurements.is_measured)
+        prior_density = self.field.mean_density(params.mean(), as_rows(covariance))
+        posterior_volume = np.sqrt(np.linalg.det(covariance))
+        chi2 = self.cluster.prior_chi2(params, place)
+        return float(np.log(prior_density * posterior_volume) - chi2 / 2)
+
+    def densities_between(self, one: Motion | None, other: Motion | None, steps: Floats) -> Floats:
+        """Return c of two clusters along a line. One with a motion is apart from one without."""
+        if one is None or other is None:
+            return np.full((2, len(steps)), float(one is other))
+        return self.cluster.densities_between(one, other, steps)
+
+    def seeds(self) -> Seeds:
+        """Return seeds that move like one star each."""
+        measurements, seed_variances = self.measurements, self.cluster.seed_variances()
+        seed_stars = SeedStars(
+            self.points.T, measurements.values.T, measurements.variances.T, seed_variances.T
+        )
+        # The share of the field that matches a star is f times the volume of the match.
+        volume = np.sqrt((measurements.variances + seed_variances).prod(axis=1))
+        rarity = 1 / (self.field_density * volume)
+        stars, score = motion_seeds(
+            seed_stars, measurements.error_rank, rarity, lambda: self.field_density
+        )
+        return Seeds(stars, score, lambda k: self.cluster.like_star(stars[k]))
+
+    def initial_params(self, stars: Ints, membership: Floats) -> Motion:
+        """Return the motion that most stars share, of those of likely, well measured members."""
+        promise = membership * (1.1 - self.measurements.error_rank[stars])
+        tried = stars[np.argsort(-promise, kind="stable")[:_TRIAL_STARS]]
+
+        def log_likelihood(motion: Motion) -> float:
+            return np.log1p(membership * (self.likelihood_ratio(motion, stars) - 1)).sum()
+
+        return max(map(self.cluster.like_star, tried), key=log_likelihood)
