@@ -2,7 +2,8 @@
 
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from types import ModuleType
 from typing import TypeVar
@@ -38,6 +39,14 @@ class EdgeWarning(StarclustWarning):
 def warn(message: str, category: type[StarclustWarning] = StarclustWarning) -> None:
     """Issue a `StarclustWarning`."""
     warnings.warn(message, category, stacklevel=3)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back `StarclustWarning`, for work whose notes the user is given elsewhere."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StarclustWarning)
+        yield
 
 
 def require(module: str, extra: str) -> ModuleType:

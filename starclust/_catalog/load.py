@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from starclust._catalog.positions.choosing import judge_columns
 from starclust._catalog.positions.converting import Coordinate
 from starclust._catalog.positions.pixels import ImageLike, pixels_to_icrs
 from starclust._catalog.positions.placeholders import placeholders
-from starclust._catalog.positions.plausibility import Verdict
+from starclust._catalog.positions.plausibility import Verdict, is_running_number
 from starclust._catalog.where import select_rows
 from starclust._io.arrow import table_from_arrow
 from starclust._io.binary import OVERFLOW_KEY
@@ -71,31 +72,40 @@ def load_catalog(
     Returns
     -------
     Catalog
-        The table, which is neither copied nor changed, and the positions of its usable rows.
+        The table, which is never changed, and the positions of its usable rows. If a SkyCoord
+        column has motions, the catalogue's table has those as further columns.
     """
     if ndim not in (2, 3):
         raise InputError(f"ndim (--ndim) must be 2 or 3, not {ndim!r}.")
     table, name = as_table(source, hdu)
+    table = frames.with_coordinate_motions(table)
     if columns is None and _is_plain_array(source):
         columns = table.colnames
     elif columns is None and isinstance(source, SkyCoord | BaseCoordinateFrame):
         columns, frame, unit = _coordinate_columns(table, ndim), ICRS(), None
+
+    # Choose the columns, by the values in the rows that are selected.
     plane = frame.lower() if isinstance(frame, str) and frame.lower() in frames.PLANE_FRAMES else ""
-    given = None if plane or frame is None else frames.parse_frame(frame)
-    system = "plane" if plane else None if given is None else frames.system_of_frame(given)
+    sky_frame = None if plane or frame is None else frames.parse_frame(frame)
+    system = "plane" if plane else None if sky_frame is None else frames.system_of_frame(sky_frame)
     selected = None if where is None else _selected(table, where)
     counted = None if selected is None else np.flatnonzero(selected)
     verdict = judge_columns(table, columns, system, ndim, counted, unit)
     choice = verdict.choice
 
+    # Read them as numbers.
     if choice.system == "skycoord":
         expanded = frames.coordinate_table(table[choice.names[0]])
         coordinates = converting.read_coordinates(expanded, _coordinate_columns(expanded, ndim))
-        given, unit = ICRS(), None
+        sky_frame, unit = ICRS(), None
     else:
         coordinates = converting.read_coordinates(table, choice.names)
     if len(coordinates) < ndim:
         raise InputError(f"With ndim (--ndim) 3, {OPTION} must name three columns.")
+    if choice.system != "plane":
+        _check_running_numbers(coordinates, is_named=columns is not None)
+
+    # Settle whether they lie on the sky, and in which units.
     if frame is not None:
         on_sky = not plane
     elif choice.system == "unknown":
@@ -111,23 +121,13 @@ def load_catalog(
         warn(verdict.note)
 
     if on_sky:
-        if given is None:
-            given, doubt = frames.frame_of(table, choice.names[0], choice.system)
-            if doubt:
-                warn(doubt)
-        rows, found, found_unit = _on_sphere(table, coordinates, given, selected, verdict)
+        catalog = _on_sphere(table, coordinates, sky_frame, selected, verdict)
         _warn_of_usual_limit(table, name)
-        return Catalog(table, rows, found, found.shape[1] == 2, found_unit, choice.names, name=name)
-    values, found_unit = converting.in_common_unit(coordinates)
-    rows, values = _usable_rows(coordinates, values, selected, on_sky=False)
-    found = np.column_stack(values)
-    one_based = plane == "image" or counts_from_one(table, choice.names[0])
-    if wcs is None:
-        return Catalog(table, rows, found, False, found_unit, choice.names, one_based, name)
-    if len(values) != 2 or found_unit not in (u.one, u.pix):
-        raise InputError(f"wcs (--wcs) needs two columns of pixels, not {', '.join(choice.names)}.")
-    found = pixels_to_icrs(found, wcs, one_based)
-    return Catalog(table, rows, found, True, u.deg, choice.names, name=name)
+    else:
+        one_based = plane == "image" or counts_from_one(table, choice.names[0])
+        catalog = _in_plane(table, coordinates, choice.names, selected, one_based)
+        catalog = catalog if wcs is None else _through_wcs(catalog, wcs)
+    return replace(catalog, name=name, n_selected=None if counted is None else len(counted))
 
 
 def _is_plain_array(source: Any) -> bool:
@@ -192,33 +192,84 @@ def _guess_on_sky(coordinates: list[Coordinate], unit: UnitLike, guessed: bool) 
     return on_sky
 
 
+def _check_running_numbers(coordinates: list[Coordinate], is_named: bool) -> None:
+    """Question a column that counts the rows; refuse it unless the user has named it."""
+    for coordinate in coordinates:
+        if is_running_number(coordinate.values):
+            finding = f"Column {coordinate.name} counts the rows, and is hardly a position."
+            if not is_named:
+                raise InputError(f"{finding} Name the position columns with {OPTION}.")
+            warn(f"{finding} Check {OPTION}.")
+
+
 def _on_sphere(
     table: Table,
     coordinates: list[Coordinate],
-    frame: BaseCoordinateFrame,
+    frame: BaseCoordinateFrame | None,
     selected: Bools | None,
     verdict: Verdict,
-) -> tuple[Ints, Floats, u.UnitBase]:
-    """Return the usable rows, their ICRS or Galactic Cartesian positions, and the unit."""
-    lon, lat, *depth = coordinates
+) -> Catalog:
+    """Return the catalogue with ICRS positions or, given distances, Galactic x, y and z."""
+    names, system = verdict.choice
+    if frame is None:
+        frame, doubt = frames.frame_of(table, names[0], system)
+        if doubt:
+            warn(doubt)
     equatorial = frames.system_of_frame(frame) == "equatorial"
+
+    lon, lat, *depth = coordinates
+    angle_units = converting.angle_units(lon, lat, equatorial)
     values, unit = list(converting.in_degrees(lon, lat, equatorial)), u.deg
     if depth:
         distance, unit = converting.as_distance(depth[0])
         values.append(distance)
     rows, values = _usable_rows(coordinates, values, selected, on_sky=True)
+
     if equatorial and converting.could_be_hours(lon, rows):
         lon = lon._replace(unit=verdict.longitude_unit())
         if lon.unit == u.hourangle:
-            values[0] = 15 * values[0]
+            values[0], angle_units = 15 * values[0], (u.hourangle, angle_units[1])
             warn(
                 f"Column {lon.name} has no unit. It is read as hours, since it then agrees with "
                 "the other positions in the table."
             )
     converting.check_ranges(values[0], values[1], (lon.name, lat.name), equatorial)
     converting.warn_of_doubtful_unit(table, lon, lat, rows, equatorial)
-    icrs = frames.to_icrs(values[0], values[1], frame)
-    return rows, frames.galactic_cartesian(icrs, values[2]) if depth else icrs, unit
+
+    positions = frames.to_icrs(values[0], values[1], frame)
+    spelt = list(dict.fromkeys(map(str, angle_units)))
+    if depth:
+        positions = frames.galactic_cartesian(positions, values[2])
+        spelt.append(str(depth[0].unit or "no unit"))
+    read_as = f"{', '.join(spelt)}; {frames.frame_label(frame)}"
+    return Catalog(table, rows, positions, not depth, unit, names, read_as=read_as)
+
+
+def _in_plane(
+    table: Table,
+    coordinates: list[Coordinate],
+    names: tuple[str, ...],
+    selected: Bools | None,
+    one_based: bool,
+) -> Catalog:
+    """Return the catalogue with x, y and perhaps z as they stand."""
+    values, unit = converting.in_common_unit(coordinates)
+    rows, values = _usable_rows(coordinates, values, selected, on_sky=False)
+    read_as = "pixels that count from 1" if one_based else str(unit) or "no unit"
+    positions = np.column_stack(values)
+    return Catalog(table, rows, positions, False, unit, names, one_based, read_as=read_as)
+
+
+def _through_wcs(catalog: Catalog, wcs: ImageLike) -> Catalog:
+    """Put a catalogue of pixels on the sky."""
+    if catalog.positions.shape[1] != 2 or catalog.unit not in (u.one, u.pix):
+        names = ", ".join(catalog.columns)
+        raise InputError(f"wcs (--wcs) needs two columns of pixels, not {names}.")
+    icrs = pixels_to_icrs(catalog.positions, wcs, catalog.one_based)
+    read_as = f"pixels that count from {int(catalog.one_based)}, put on the sky by the WCS"
+    return replace(
+        catalog, positions=icrs, on_sky=True, unit=u.deg, one_based=False, read_as=read_as
+    )
 
 
 def _selected(table: Table, where: str) -> Bools:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import astropy.units as u
+import numpy as np
 from astropy.table import Table
 
 from starclust._base import Floats, Ints
@@ -35,6 +36,10 @@ class Catalog:
         Whether the table is known to list a star once for each time it was detected.
     input_rows
         If `table` is a part of the input, the row there of each of its own.
+    read_as
+        The units and the frame in which `columns` were read, such as "hourangle, deg; fk5".
+    n_selected
+        The number of rows that ``where`` selected, if it was given.
     """
 
     table: Table
@@ -47,3 +52,12 @@ class Catalog:
     name: str = ""
     repeated: bool = False
     input_rows: Ints | None = None
+    read_as: str = ""
+    n_selected: int | None = None
+
+    @property
+    def row_positions(self) -> Floats:
+        """The position of every row of `table`, NaN for those that are not among `rows`."""
+        positions = np.full((len(self.table), self.positions.shape[1]), np.nan)
+        positions[self.rows] = self.positions
+        return positions

@@ -1,87 +1,186 @@
-"""Recognise the columns of magnitude, colour and mass."""
+"""Magnitudes, colours and masses: their columns, their errors, and fluxes in their place."""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
-from starclust._base import Floats, InputError, warn
-from starclust._catalog.measured import Measured, find_errors, find_numeric, measured, numbers
+from starclust._base import Floats, InputError, Ints, warn
+from starclust._catalog.measured import Measured, find_numeric, numbers, read_cells
+from starclust._catalog.resolver import (
+    Quantity,
+    Source,
+    Used,
+    candidates,
+    find_errors,
+    named_source,
+    read_source,
+    skipped_remarks,
+)
+from starclust._vocabulary.bands import BANDS, COLOR_PAIRS, COLORS, MAGNITUDES, is_color_name
 from starclust._vocabulary.names import simplify
+from starclust._vocabulary.quantities import ErrorKind, plain_name
 
-# Single letters are left out: V may be a velocity and b a latitude.
-MAGNITUDES = (
-    *("phot_g_mean_mag", "Gmag", "Vmag", "rmag", "Ksmag", "Kmag", "k_m", "Hmag", "Jmag"),
-    *("Hpmag", "mag", "magnitude", "mag_auto"),
-)
-COLORS = ("bp_rp", "BPmag-RPmag", "B-V", "V-I", "g-r", "J-Ks", "J-K", "color", "colour")
-COLOR_PAIRS = (
-    *(("phot_bp_mean_mag", "phot_rp_mean_mag"), ("BPmag", "RPmag"), ("Bmag", "Vmag")),
-    *(("Vmag", "Imag"), ("gmag", "rmag"), ("Jmag", "Ksmag"), ("Jmag", "Kmag"), ("j_m", "k_m")),
-    ("Jmag", "Hmag"),
-)
-#: Magnitudes outside this range, such as 99, 37.5 and -999, stand for no measurement.
-_POSSIBLE = (-5, 35)
+OPTION = "bands (--bands)"
+
+_ANY_BAND = Quantity((), u.mag)
+#: Magnitudes outside this range, such as 99, 37.5 and -999, stand for no measurement; and so do
+#: colours outside the next. Both were chosen by judgement.
+_POSSIBLE, _POSSIBLE_COLORS = (-5, 35), (-9, 9.9)
 #: Absolute and instrumental magnitudes may leave that range, but none is as far from 0 as this.
 _PLACEHOLDER = 90
 #: Catalogues end at a signal of about ten times the noise, and no real error is as large as this.
 _ERROR_AT_LIMIT, _WORST_ERROR = 0.1, 5.0
+#: The error of a magnitude is this many times the relative error of the flux.
+_MAG_PER_FRACTION = 2.5 / np.log(10)
+#: The flux of AB magnitude 0 (Oke & Gunn 1983).
+_AB_ZERO = 3631 * u.Jy
 _ERROR_WORD = re.compile(r"^e_|err(or)?|sig(ma)?|unc", re.IGNORECASE)
+_FLUX_NAME = re.compile(r"flux|counts|^f(g|bp|rp)$")
+
+
+class _Band(NamedTuple):
+    """One column in magnitudes, with NaN for what is missing, and the account of it."""
+
+    source: Source
+    values: Floats
+    errors: Floats
+    flux_unit: u.UnitBase | None
+    remarks: list[str]
+
+
+def find_band(table: Table, names: Sequence[str], ucds: Sequence[str] = ()) -> str | None:
+    """Find the first of some usual names, or else one of them with a tag, as in ``Gmag_2``."""
+    if found := find_numeric(table, names):
+        return found
+    for stem in map(simplify, names):
+        # Names as short as "mag" and "B-V" turn up within those of other things.
+        if len(stem) > 3 and (tagged := candidates(table, Quantity((stem,), u.mag))):
+            return tagged[0].column
+    return find_numeric(table, (), ucds)
+
+
+def known_bands(table: Table) -> dict[str, str]:
+    """Return the columns of the bands and colours whose photometric system their names tell."""
+    found = {}
+    for band, names in BANDS.items():
+        column = find_band(table, names)
+        # Gmag is Gaia's, and gmag a Sloan-like band.
+        if column and not re.search(r"(?<![A-Za-z])[ugriz]mag", column):
+            found[band] = column
+    return found
 
 
 def read_magnitude(table: Table, given: Any) -> Measured | None:
     """Return the given magnitudes, or the first that are recognised."""
-    given = find_numeric(table, MAGNITUDES, ["phot.mag"]) if given is None else given
+    given = find_band(table, MAGNITUDES, ["phot.mag"]) if given is None else given
     return None if given is None else _photometry(table, given, "magnitude")
-
-
-def _photometry(table: Table, given: Any, option: str) -> Measured:
-    found = measured(table, given, option)
-    return Measured(found.label, np.where(abs(found.values) < _PLACEHOLDER, found.values, np.nan))
-
-
-def read_mass(table: Table, mass: Any, magnitude: Any) -> Measured | None:
-    """Return something that rises with mass: the mass, or else the negative of a magnitude."""
-    if mass is None and magnitude is None:
-        mass = find_numeric(table, ["mass"], ["phys.mass"])
-    if mass is not None:
-        return measured(table, mass, "mass")
-    found = read_magnitude(table, magnitude)
-    return found and Measured(found.label, -found.values)
 
 
 def read_color(table: Table, given: str | Sequence[str] | None) -> Measured | None:
     """Return a colour, from its own column or as the difference of two magnitudes."""
-    given = find_numeric(table, COLORS) if given is None else given
+    given = find_band(table, COLORS) if given is None else given
     if given is None:
-        pairs = ([find_numeric(table, [name]) or "" for name in pair] for pair in COLOR_PAIRS)
+        pairs = ([find_band(table, [name]) or "" for name in pair] for pair in COLOR_PAIRS)
         given = next((pair for pair in pairs if all(pair)), None)
     if given is None:
         return None
-    names = [given] if isinstance(given, str) else list(given)
+    names = _terms(table, given) if isinstance(given, str) else list(given)
     if len(names) not in (1, 2):
         raise InputError("color must name one column of colours, or two of magnitudes.")
     blue, *red = (_photometry(table, name, "color") for name in names)
     return Measured(f"{blue.label} - {red[0].label}", blue.values - red[0].values) if red else blue
 
 
+def read_mass(table: Table, mass: Any, magnitude: Any) -> Measured | None:
+    """Return something that rises with mass: the mass, or else the negative of a magnitude."""
+    if mass is None and magnitude is None:
+        mass = find_numeric(table, ["mass"], ["phys.mass"])
+    if isinstance(mass, str):
+        name = named_source(table, mass, Quantity((), u.solMass), "mass").column
+        return Measured(name, read_cells(table, name).values)
+    if mass is not None:
+        return _given_values(table, mass, "mass")
+    found = read_magnitude(table, magnitude)
+    return found and Measured(found.label, -found.values)
+
+
+def _given_values(table: Table, given: Any, option: str) -> Measured:
+    values = numbers(given, option)
+    if len(values) != len(table):
+        raise InputError(f"{option} has {len(values)} values, but there are {len(table)} stars.")
+    return Measured(option, values)
+
+
+def _photometry(table: Table, given: Any, option: str) -> Measured:
+    """Return a column or an array of magnitudes, which may be absolute or instrumental."""
+    if isinstance(given, str):
+        band = _read_band(table, given, option)
+        found = Measured(band.source.column, band.values, band.errors)
+    else:
+        found = _given_values(table, given, option)
+    return replace(found, values=np.where(abs(found.values) < _PLACEHOLDER, found.values, np.nan))
+
+
+def _terms(table: Table, name: str) -> list[str]:
+    """Split ``g-r`` into two names, unless a column is called so."""
+    try:
+        named_source(table, name, _ANY_BAND, OPTION)
+    except InputError:
+        for dash in re.finditer("-", name):
+            blue, red = name[: dash.start()].strip(), name[dash.end() :].strip()
+            if all(find_numeric(table, [re.sub(r"\[.*\]$", "", n)]) for n in (blue, red)):
+                return [blue, red]
+    return [name]
+
+
+def is_color(table: Table, name: str) -> bool:
+    """Tell whether what the user names in ``bands`` is a colour, by its name or else its values."""
+    terms = _terms(table, name)
+    source = named_source(table, terms[0], _ANY_BAND, OPTION)
+    if len(terms) == 2 or is_color_name(source.column):
+        return True
+    if "mag" in source.column.lower() or _is_called_flux(source):
+        return False
+    # No table of apparent magnitudes is mostly brighter than 4, and no colour mostly redder.
+    values = read_cells(table, source.column).values
+    known = values[np.isfinite(values)]
+    return bool(len(known) and np.median(np.abs(known)) < 4 and not _are_like_fluxes(known))
+
+
+def band_columns(table: Table, names: Sequence[str]) -> tuple[str, ...]:
+    """Return the columns that `read_bands` needs: those of the values, then those of errors."""
+    sources = [_band_source(table, term, OPTION) for name in names for term in _terms(table, name)]
+    errors = filter(None, (source.errors for source in sources))
+    return tuple(dict.fromkeys([*(source.column for source in sources), *errors]))
+
+
 def find_magnitude_errors(table: Table, name: str) -> str | None:
     """Find the errors of a column of magnitudes, or Gaia's ratio of its flux to the error."""
-    respelt = [
-        re.sub("mag", word, name, flags=re.IGNORECASE)
-        for word in ("magerr", "mean_flux_over_error")
-    ]
-    respelt = [form.replace("mean_mean", "mean") for form in respelt if form != name]
-    if found := find_errors(table, name) or find_numeric(table, respelt):
-        return found
+    return _band_source(table, name, OPTION).errors
+
+
+def _band_source(table: Table, name: str, option: str) -> Source:
+    source = find_errors(table, named_source(table, name, _ANY_BAND, option))
+    if source.errors is not None:
+        return source
+
+    # Gaia's archive gives phot_g_mean_flux_over_error, and VizieR calls that RFG.
+    plain = plain_name(source.column)
+    ratios = [plain.replace("mag", "fluxovererror"), f"rf{plain.removesuffix('mag')}"]
+    if "mag" in plain and (ratio := find_numeric(table, ratios)):
+        return replace(source, errors=ratio, error_kind=ErrorKind.SIGNAL_TO_NOISE)
+
     # Otherwise the one column that is named for errors and for the same band.
-    if not (band := _band_letter(name)):
-        return None
+    if not (band := _band_letter(source.column)) or _is_called_flux(source):
+        return source
     errors = [c for c in table.colnames if _ERROR_WORD.search(c) and "flux" not in c.lower()]
     same = [c for c in errors if _band_letter(_ERROR_WORD.sub("_", c)) == band]
-    return find_numeric(table, same) if len(same) == 1 else None
+    return replace(source, errors=find_numeric(table, same) if len(same) == 1 else None)
 
 
 def _band_letter(name: str) -> str:
@@ -90,26 +189,186 @@ def _band_letter(name: str) -> str:
     return letters[0] if len(letters) == 1 else ""
 
 
-def read_bands(table: Table, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """Return the magnitudes and their errors, a column for each band, with NaN for missing ones."""
-    magnitudes = np.column_stack([numbers(table[name], f"The column {name!r}") for name in names])
-    magnitudes[(magnitudes < _POSSIBLE[0]) | (magnitudes > _POSSIBLE[1])] = np.nan
-    errors, estimated = np.full(magnitudes.shape, np.nan), []
-    for name, values, error in zip(names, magnitudes.T, errors.T, strict=True):
-        if column := find_magnitude_errors(table, name):
-            given = numbers(table[column], f"The column {column!r}")
-            is_ratio = "fluxovererror" in simplify(column)
-            error[:] = 2.5 / np.log(10) / np.maximum(given, 1e-9) if is_ratio else given
-        else:
-            estimated.append(name)
-        if np.isfinite(values).any():
-            usual = _ERROR_AT_LIMIT * 10 ** (
-                0.4 * np.minimum(values - np.nanquantile(values, 0.95), 1)
+def _read_band(table: Table, name: str, option: str) -> _Band:
+    """Read one column of magnitudes or colours, or of fluxes that are turned into magnitudes."""
+    source = _band_source(table, name, option)
+    cells, errors = read_source(table, source)
+    values, remarks = cells.values, skipped_remarks([source], [cells])
+    flux_unit = _flux_unit(source, values, option)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if flux_unit is not None:
+            fluxes = np.where(values > 0, values, np.nan)
+            values = -2.5 * np.log10(fluxes * _in_maggies(flux_unit))
+            errors = _MAG_PER_FRACTION * errors / fluxes
+            remarks.insert(0, "fluxes, turned into magnitudes")
+        elif source.error_kind is ErrorKind.SIGNAL_TO_NOISE:  # it is that of the flux
+            errors = _MAG_PER_FRACTION * errors / np.abs(values)
+    return _Band(source, values, errors, flux_unit, remarks)
+
+
+def _in_maggies(unit: u.UnitBase) -> float:
+    """Return a unit of flux as a fraction of the flux of magnitude 0."""
+    return float(unit.to(u.mgy, equivalencies=u.zero_point_flux(_AB_ZERO)))
+
+
+def _is_called_flux(source: Source) -> bool:
+    plain = plain_name(source.column)
+    if source.unit is not None:
+        return not source.unit.is_equivalent(u.mag) and "mag" not in str(source.unit).split("(")
+    return "mag" not in plain and _FLUX_NAME.search(plain) is not None
+
+
+def _are_like_fluxes(values: Floats) -> bool:
+    """Tell fluxes by their tail. Bright stars are rare, and have large fluxes but small magnitudes.
+
+    In a field whose counts rise by 0.3 dex a magnitude, the brightest 5% of the stars have over 20
+    times the median flux; a factor of 5 is asked for. Magnitudes and colours stay within tens.
+    """
+    if len(values) < 20:
+        return False
+    low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
+    is_skewed = high > 5 * median > 0 and low > -median
+    return bool(median > _PLACEHOLDER or (is_skewed and high > _POSSIBLE_COLORS[1]))
+
+
+def _flux_unit(source: Source, values: Floats, option: str) -> u.UnitBase | None:
+    """Return the unit of a column of fluxes, or None for magnitudes; refuse if it is unknown."""
+    name, unit = source.column, source.unit
+    if unit is not None and unit.is_equivalent((u.mgy, u.Jy)):
+        return unit
+    if not _is_called_flux(source):
+        known = values[np.isfinite(values)]
+        # Rows of 99 are no tail of bright stars.
+        if unit is not None or not _are_like_fluxes(known[np.abs(known - 99.5) > 0.5]):
+            return None
+    elif unit is None and source.error_kind is ErrorKind.INVERSE_VARIANCE:
+        warn(
+            f"The column {name} holds fluxes. As in SDSS and the Legacy Surveys, they are taken as "
+            f"nanomaggies and turned into magnitudes. If that is wrong, give the zero point in "
+            f"{option}: '{name}[zp25]'."
+        )
+        return u.nanomaggy
+    raise InputError(
+        f"The column {name} seems to hold fluxes, not magnitudes. In {option}, name a column of "
+        f"magnitudes, or add the unit or the zero point: '{name}[nanomaggy]', '{name}[uJy]', "
+        f"'{name}[zp25]', or '{name}[mag]' if they are magnitudes after all."
+    )
+
+
+def read_bands(
+    table: Table, names: Sequence[str], *, note_estimates: bool = True
+) -> tuple[Floats, Floats]:
+    """Return apparent magnitudes or colours, and their errors.
+
+    Parameters
+    ----------
+    table
+        The catalogue.
+    names
+        Each is a column of magnitudes, colours or fluxes, perhaps with a unit as in
+        ``flux_g[nanomaggy]``; or the difference of two, as in ``g-r``.
+    note_estimates
+        Whether to warn of errors that the table does not give, and that are estimated.
+
+    Returns
+    -------
+    values, errors
+        Each of shape (n_rows, len(names)), in magnitudes. Missing values are NaN.
+    """
+    terms = {name: _terms(table, name) for name in names}
+    bands = {term: _read_band(table, term, OPTION) for own in terms.values() for term in own}
+    colors = [term for term in bands if is_color(table, term)]
+    for term, band in bands.items():
+        low, high = _POSSIBLE_COLORS if term in colors else _POSSIBLE
+        is_impossible = (band.values < low) | (band.values > high)
+        if 2 * is_impossible.sum() > np.isfinite(band.values).sum():
+            raise InputError(
+                f"The column {band.source.column} is typically {np.nanmedian(band.values):.3g} "
+                f"mag, which is no apparent magnitude or colour. Calibrate it, or name another in "
+                f"{OPTION}."
             )
-            np.copyto(error, usual, where=~((error > 0) & (error < _WORST_ERROR)))
-    if estimated:
+        band.values[is_impossible] = np.nan
+
+    # Errors that the table does not give follow the brightness; a colour has those of two bands.
+    usual = {term: _usual_errors(bands[term].values) for term in bands if term not in colors}
+    of_magnitude = next(iter(usual.values()), np.full(len(table), _ERROR_AT_LIMIT / 2))
+    usual |= dict.fromkeys(colors, np.sqrt(2) * of_magnitude)
+    errors = {
+        term: np.where(band.errors < _WORST_ERROR, band.errors, usual[term])
+        for term, band in bands.items()
+    }
+    estimated = [band.source.column for band in bands.values() if not band.source.errors]
+    if estimated and note_estimates:
         warn(
             f"The errors of {' and '.join(estimated)} were not found, so they are estimated as "
             f"{_ERROR_AT_LIMIT} mag at the limit of the table, and smaller for brighter stars."
         )
-    return magnitudes, errors
+
+    value_columns, error_columns = [], []
+    for first, *second in map(terms.__getitem__, names):
+        value_columns.append(bands[first].values - (bands[second[0]].values if second else 0))
+        error_columns.append(np.hypot(errors[first], errors[second[0]] if second else 0))
+    return np.column_stack(value_columns), np.column_stack(error_columns)
+
+
+def _usual_errors(magnitudes: Floats) -> Floats:
+    """Return the errors of stars whose noise is that of the sky: in proportion to 1 / flux."""
+    if not np.isfinite(magnitudes).any():
+        return np.full(len(magnitudes), np.nan)
+    beyond_limit = np.minimum(magnitudes - np.nanquantile(magnitudes, 0.95), 1)
+    return _ERROR_AT_LIMIT * 10 ** (0.4 * beyond_limit)
+
+
+def used_bands(table: Table, names: Sequence[str]) -> list[Used]:
+    """Return the account of what `read_bands` reads."""
+    used = []
+    for name in names:
+        bands = [_read_band(table, term, OPTION) for term in _terms(table, name)]
+        used.append(
+            Used(
+                quantity="colour" if is_color(table, name) else "magnitude",
+                columns=[band.source.column for band in bands],
+                unit=bands[0].source.given_unit or str(bands[0].flux_unit or u.mag),
+                errors=[band.source.errors for band in bands if band.source.errors],
+                remarks=[remark for band in bands for remark in band.remarks],
+            )
+        )
+    return used
+
+
+def simulated_bands(table: Table, names: Sequence[str], values: Floats, donors: Ints) -> Table:
+    """Return the columns in which a table would give the photometry of some simulated stars.
+
+    Parameters
+    ----------
+    table, names
+        As for `read_bands`.
+    values
+        The magnitudes or colours, of shape (n_stars, len(names)).
+    donors
+        For each of those, the row of the table whose error it takes.
+    """
+    magnitudes: dict[str, tuple[Floats, Ints]] = {}
+    differences = []
+    for name, drawn, rows in zip(names, values.T, donors.T, strict=True):
+        if len(terms := _terms(table, name)) == 1:
+            magnitudes[name] = drawn, rows
+        else:
+            differences.append((*terms, drawn, rows))
+    # A colour of two columns sets the one that is still free.
+    for blue, red, color, rows in differences:
+        if blue not in magnitudes and red not in magnitudes:
+            magnitudes[red] = _read_band(table, red, OPTION).values[rows], rows
+        if blue in magnitudes:
+            magnitudes[red] = magnitudes[blue][0] - color, rows
+        else:
+            magnitudes[blue] = magnitudes[red][0] + color, rows
+
+    stars = Table()
+    for name, (drawn, rows) in magnitudes.items():
+        source, *_, flux_unit, _ = _read_band(table, name, OPTION)
+        own = drawn if flux_unit is None else 10 ** (-0.4 * drawn) / _in_maggies(flux_unit)
+        stars[source.column] = Column(own, unit=table[source.column].unit)
+        if source.errors is not None:
+            stars[source.errors] = table[source.errors][rows]
+    return stars

@@ -7,7 +7,8 @@ from astropy.table import Table
 
 from starclust._base import Floats, warn
 from starclust._catalog.astrometry import Astrometry
-from starclust._catalog.measured import find_numeric, numbers
+from starclust._catalog.measured import numbers
+from starclust._catalog.photometry import find_band
 
 GAIA_MAGNITUDES = ("phot_g_mean_mag", "Gmag")
 #: The errors of pmra and pmdec in mas/yr over that of the parallax in mas, in Gaia DR3.
@@ -23,6 +24,11 @@ def gaia_parallax_error(magnitude: Floats | float) -> Floats:
     return 1e-3 * np.sqrt(40 + 800 * z + 30 * z**2)
 
 
+def gaia_magnitude(table: Table) -> str | None:
+    """Find the column of Gaia's G magnitudes."""
+    return find_band(table, GAIA_MAGNITUDES)
+
+
 def with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, str]:
     """Fill in the errors that are unknown, and say from what; that is "" if all were known."""
     is_known = astrometry.variances.all(axis=0)
@@ -34,7 +40,7 @@ def with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, str]:
     if is_known.any():
         variance = np.mean((astrometry.variances / ratios)[:, is_known], axis=1, keepdims=True)
         source = f"those of {' and '.join(np.compress(is_known, astrometry.columns))}"
-    elif name := find_numeric(table, GAIA_MAGNITUDES):
+    elif name := gaia_magnitude(table):
         magnitude = numbers(table[name], name)
         faint = np.quantile(known, 0.9) if len(known := magnitude[magnitude < 25]) else 21
         variance = gaia_parallax_error(np.where(magnitude < 25, magnitude, faint))[:, None] ** 2

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from starclust._base import Bools, InputError
+from starclust._catalog.measured import holds_numbers, numbers
 from starclust._vocabulary.names import resolve_column
 from starclust._vocabulary.values import unmask
 
@@ -223,6 +224,7 @@ def _call(name: str, value: _Value) -> _Value:
         return _Value(~value.known)
     if name not in _FUNCTIONS:
         raise InputError(f"{name} is none of the functions {', '.join(_FUNCTIONS)}, missing")
+    value = _as_numbers(value)
     data = _FUNCTIONS[name](_widen(value))
     return _Value(data, value.known & ~np.isnan(data))
 
@@ -243,6 +245,7 @@ def _calculate(op: ast.operator, left: _Value, right: _Value) -> _Value:
             return (_both if isinstance(op, ast.BitAnd) else _either)(left, right)
         if not {_kind(left), _kind(right)} <= set("iu"):
             raise InputError("& and | bind more tightly than comparisons; write and, or")
+    left, right = _as_numbers(left), _as_numbers(right)
     a, b = _widen(left), _widen(right)
     data = _ARITHMETIC[type(op)](a, b)
     if isinstance(op, ast.Pow) and type(a) is type(b) is int and b >= 0 and abs(data) < 2**63:
@@ -276,10 +279,22 @@ def _chain(node: ast.Compare, columns: dict[str, _Value]) -> _Value:
         if bitwise and index < len(node.ops):
             raise InputError("& and | bind more tightly than comparisons; write and, or")
         right = _evaluate(operand, columns)
+        if {_kind(left), _kind(right)} & set("iuf"):
+            left, right = _as_numbers(left), _as_numbers(right)
         a, b = _comparable(left, right), _comparable(right, left)
         compared = _Value(np.asarray(_COMPARISONS[type(op)](a, b)), left.known & right.known)
         left, result = right, _both(result, compared)
     return result
+
+
+def _as_numbers(value: _Value) -> _Value:
+    """Read a column that a few stray words made text; they count as missing."""
+    if _kind(value) != "U" or not np.ndim(value.data) or not holds_numbers(value.data):
+        return value
+    data = numbers(np.where(value.known, value.data, ""), f"A column in {OPTION}")
+    if np.any(np.abs(data) >= 2**53):  # identifiers, whose last digits a float would lose
+        return value
+    return _Value(data, ~np.isnan(data))
 
 
 def _comparable(value: _Value, other: _Value) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from starclust._catalog.account import input_lines
 from starclust._finders import METHODS
 from starclust._results.findings import Findings
 
@@ -44,7 +45,7 @@ def as_text(findings: Findings) -> str:
     lines = [headline(findings)]
     if len(findings.clusters):
         lines += _short_table(findings).pformat(max_lines=-1, max_width=-1)
-    return "\n".join(line.rstrip() for line in lines + _remarks(findings))
+    return "\n".join(line.rstrip() for line in lines + remarks(findings))
 
 
 def as_html(findings: Findings) -> str:
@@ -52,7 +53,7 @@ def as_html(findings: Findings) -> str:
     parts = [f"<p><b>{html.escape(headline(findings))}</b></p>"]
     if len(findings.clusters):
         parts += _short_table(findings).pformat(max_lines=-1, max_width=-1, html=True)
-    parts += [f"<p>{html.escape(remark)}</p>" for remark in _remarks(findings)]
+    parts += [f"<p>{html.escape(remark)}</p>" for remark in remarks(findings)]
     return "\n".join(["<div>", *parts, "</div>"])
 
 
@@ -75,29 +76,33 @@ def short_table(clusters: Table, decimals: int) -> Table:
     return shown
 
 
-def _remarks(findings: Findings) -> list[str]:
-    remarks = []
+def remarks(findings: Findings) -> list[str]:
+    """Return the lines below the table of clusters: what was read, and what else is of note."""
+    meta, lines = findings.clusters.meta, []
     if (more := len(findings.clusters) - _MOST_ROWS) > 0:
-        remarks.append(f"... and {more:,} more")
+        lines.append(f"... and {more:,} more")
+    lines += map(one_line, input_lines(meta))
     if findings.missed is not None and len(findings.missed):
         missed = findings.missed
         names = [one_line(name) for name in missed["name"][:_MOST_ROWS].tolist()]
         rest = f" and {len(missed) - len(names):,} more" if len(missed) > len(names) else ""
-        remarks.append(f"Known but not found: {', '.join(names)}{rest}")
-    if image := findings.clusters.meta.get("image"):
-        remarks.append(
+        lines.append(f"Known but not found: {', '.join(names)}{rest}")
+    if image := meta.get("image"):
+        lines.append(
             f"Stars found in the image at {image['star_threshold']:g} sigma, with a FWHM of "
             f"{image['fwhm']}; {image['n_saturated']:,} are saturated."
         )
-    if template := findings.clusters.meta.get("template"):
-        remarks.append(
+    if template := meta.get("template"):
+        lines.append(
             f"The template explains {template['explained']:.0%} of the field's variation."
             if template["used"]
             else "The template adds nothing to the background, and was not fitted."
         )
-    if findings.probability is None and findings.frame.on_sky:
-        remarks += filter(None, (finder._advice(findings.table) for finder in METHODS.values()))
-    return remarks
+    if reason := meta.get("method_reason"):
+        lines.append(f"The method is {meta['method']}, because {reason}.")
+    elif findings.probability is None and findings.frame.on_sky:
+        lines += filter(None, (finder._advice(findings.table) for finder in METHODS.values()))
+    return lines
 
 
 def one_line(text: Any) -> str:

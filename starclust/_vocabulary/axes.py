@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from starclust._vocabulary.names import find_column, simplify, split_unit
+from starclust._vocabulary.names import find_column, simplify, split_unit, words_of
 from starclust._vocabulary.values import unmask
 
 OPTION = "columns (--columns)"
@@ -112,7 +112,7 @@ def position_names(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
 
 def sky_axis(name: str) -> int | None:
     """Return 0 for a name of right ascension, 1 for one of declination, and otherwise None."""
-    simple, words = simplify(name), _words(name)
+    simple, words = simplify(name), words_of(name)
     if simple in ("rad", "alpha", "delta") or any(map(_NOT_A_POSITION.fullmatch, words[:1])):
         return None
     for axis, (word, pattern) in enumerate(
@@ -170,16 +170,11 @@ def _style(name: str) -> tuple[bool, bool]:
     return name.startswith("_"), name.lstrip("_")[:1].isupper()
 
 
-def _words(name: str) -> list[str]:
-    """Split at punctuation, digits and camel case."""
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
-
-
 def decorated_pairs(names: Sequence[str], system: str) -> list[tuple[str, str]]:
     """Pair names that differ only in the word for the axis, such as gaia_ra and gaia_dec."""
     stems: list[dict[tuple[str, ...], str]] = [{}, {}]
     for name in names:
-        words = _words(name)
+        words = words_of(name)
         for axis, pattern in enumerate(AXES[system]):
             rest = tuple(word for word in words if not re.fullmatch(pattern, word))
             if len(rest) == len(words) - 1 and not any(map(_NOT_A_POSITION.fullmatch, rest)):

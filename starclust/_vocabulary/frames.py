@@ -73,6 +73,15 @@ def frame_name(system: str, equinox: str | None) -> str:
     return f"{system}:{equinox}" if equinox and "fk" in system.lower() else system
 
 
+def frame_label(frame: BaseCoordinateFrame) -> str:
+    """Return a frame's name for the user: ICRS, Galactic, FK4 B1950."""
+    system = system_of_frame(frame)
+    label = frame.name.upper() if system == "equatorial" else system.title()
+    if (equinox := getattr(frame, "equinox", None)) is None:
+        return label
+    return f"{label} B{equinox.byear:g}" if "fk4" in frame.name else f"{label} J{equinox.jyear:g}"
+
+
 def mentioned_frame(text: str) -> str | None:
     """Return the frame of an old equinox, if that is the only one that some prose mentions."""
     old = re.search(
@@ -166,19 +175,37 @@ def coordinate_table(coords: SkyCoord) -> Table:
 
 
 def with_motions(table: Table, coords: SkyCoord) -> Table:
-    """Add to a `coordinate_table` any ICRS proper motions, and then the parallaxes of distances."""
+    """Return a table with the ICRS motions of some coordinates as columns, if they have any.
+
+    They are pmra, pmdec, and perhaps parallax and radial_velocity. A column that the table has
+    already is left as it is, and so is the table itself.
+    """
     velocity = coords.data.differentials.get("s")
-    if velocity is None or velocity.components == ("d_distance",):
+    if velocity is None:
         return table
+    added = {}
     # Motions that cannot be turned into ICRS must not stop a search by position.
     with suppress(ValueError, TypeError, AttributeError):
         icrs = coords.icrs
-        table["pmra"], table["pmdec"] = (
-            _filled(part).to(u.mas / u.yr) for part in (icrs.pm_ra_cosdec, icrs.pm_dec)
-        )
-        if "distance" in table.colnames:
-            table["parallax"] = table["distance"].quantity.to(u.mas, u.parallax())
+        if velocity.components != ("d_distance",):
+            added["pmra"] = _filled(icrs.pm_ra_cosdec).to(u.mas / u.yr)
+            added["pmdec"] = _filled(icrs.pm_dec).to(u.mas / u.yr)
+            if icrs.distance.unit.is_equivalent(u.pc):
+                distance = u.Quantity(_filled(icrs.distance))
+                added["parallax"] = distance.to(u.mas, u.parallax())
+        if len(velocity.components) != 2:
+            added["radial_velocity"] = _filled(icrs.radial_velocity).to(u.km / u.s)
+    taken = {simplify(name) for name in table.colnames}
+    if added := {name: values for name, values in added.items() if simplify(name) not in taken}:
+        table = table.copy(copy_data=False)
+        table.update(added)
     return table
+
+
+def with_coordinate_motions(table: Table) -> Table:
+    """Return a table `with_motions` of its first SkyCoord column, if it has one."""
+    coords = next((c for c in table.itercols() if isinstance(c, SkyCoord)), None)
+    return table if coords is None or "pmra" in table.colnames else with_motions(table, coords)
 
 
 def galactic_cartesian(icrs: Floats, distance: Floats) -> Floats:

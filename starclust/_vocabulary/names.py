@@ -11,6 +11,10 @@ from starclust._base import InputError
 
 MAX_LISTED = 30  # names in one message; Gaia tables have some 150
 
+_GREEK = str.maketrans(
+    {"\u03bc": " mu ", "\u03b1": " alpha ", "\u03b4": " delta ", "\u03c0": " parallax "}
+    | {"\u03c3": " sigma "}
+)
 _BRACKETED_UNIT = re.compile(r"(.*\w.*?)\s*[(\[]([^()\[\]]+)[)\]]")
 _TRAILING_UNIT = re.compile(
     r"(.+?)[ _/]+(deg|degs|degrees?|rad|radians?|h|hrs?|hours?|hms|dms|pix|pixels?|px|k?pc)",
@@ -21,6 +25,12 @@ _TRAILING_UNIT = re.compile(
 def simplify(name: str) -> str:
     """Reduce a name to lower-case letters and digits: ``R.A. (J2000)`` becomes ``raj2000``."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def words_of(name: str) -> list[str]:
+    """Split a name at punctuation, digits and camel case: ``pmRA_dr3`` gives pm, ra, dr, 3."""
+    name = unicodedata.normalize("NFKC", name).translate(_GREEK)
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -1,7 +1,9 @@
 """Units as people and archives write them."""
 
 import re
+import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -24,6 +26,54 @@ _SPELLINGS = {
 _NAME_ENDING = re.compile(
     r"(?:ra|dec?|decl|lon|lat|icrs|\d{4})(deg|degrees?|rad|radians?|hours?|hrs?|h|hms|dms)$"
 )
+
+# The unit at the end of the name of a measured quantity: pmra_masyr, plx_arcsec, rv_km_s, dist_kpc.
+_MEASURED_ENDING = re.compile(
+    r"(?i)(.+?)[ _/]+((?:mas|[m]?uas|arcsec|asec)(?:[ _/]*(?:per)?[ _]*(?:year|yr|y))?|"
+    r"km[ _/]*s|k?pc|nmgy|nanomagg(?:y|ies)|[mun]?jy)"
+)
+# How people spell the parts of such a unit, and how astropy does. They are applied in this order.
+_RESPELLINGS = {
+    r"(?i)milli-?arc-?sec(ond)?s?|\bmas": "mas ",
+    r"(?i)micro-?arc-?sec(ond)?s?|\b(mu|u|\u03bc|\xb5)as": "uas ",
+    r"(?i)arc-?sec(ond)?s?|\basec|\bas\b|\"|''": "arcsec ",
+    r"(?i)(?<=as |ec )[ _/.]*(per)?[ _]*(years?|yr|y|a)(\W*-1\W*)?$": "/ yr",
+    r"(?i)^km[ _/.]*(sec|s)(\W*-1\W*)?$": "km / s",
+    r"(?i)^(nmgy|nanomagg(y|ies))$": "nanomaggy",
+    r"(?i)^(k?pc|mag)$": lambda match: match[0].lower(),
+    r"(?i)^([mun]?)jy$": lambda match: f"{match[1].lower()}Jy",
+}
+
+
+def measured_unit(unit: Any) -> u.UnitBase | None:
+    """Return the unit of a measured quantity, such as ``mas/y`` or ``"/yr``, if it is known."""
+    if isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit):
+        return None if unit == u.one else unit
+    text = "" if unit is None else str(unit).strip()
+    for written, standard in _RESPELLINGS.items():
+        text = re.sub(written, standard, text)  # type: ignore[call-overload]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        parsed = u.Unit(text, parse_strict="silent")
+    is_known = isinstance(parsed, u.UnitBase) and not isinstance(parsed, u.UnrecognizedUnit)
+    return parsed if is_known and parsed.bases else None
+
+
+@lru_cache(maxsize=4096)
+def unit_in_name(name: str) -> tuple[str, u.UnitBase | None]:
+    """Split a name such as ``pmra (mas/yr)`` or ``plx_arcsec`` into the rest and the unit."""
+    ending = _MEASURED_ENDING.fullmatch(name)
+    rest, text = ending.groups() if ending else split_unit(name)
+    # Without brackets, the h of mag_h is no hour; and the J of mag(J) is no joule.
+    is_unit = bool(ending) or (name.rstrip().endswith((")", "]")) and len(text) > 1)
+    unit = measured_unit(text) if is_unit else None
+    is_color = re.fullmatch(r"\w+-[A-Za-z]\w*", text) is not None  # as in E(B-V)
+    return (name, None) if unit is None or is_color else (rest, unit)
+
+
+def without_unit(name: str) -> str:
+    """Return the name of a measured quantity without any unit in it."""
+    return unit_in_name(name)[0]
 
 
 def usual_unit(text: str) -> u.UnitBase | None:

@@ -102,6 +102,21 @@ def parse_numbers(cells: Any) -> Column | None:
     return make_column(data, missing)
 
 
+def numbers_among_words(cells: Any) -> tuple[Floats, Bools]:
+    """Read stripped text in which some cells are no numbers.
+
+    Returns the values, which are NaN for blanks and words, and which cells are words.
+    """
+    is_number = np.array([_is_number(cell) for cell in cells.tolist()], dtype=bool)
+    values = np.full(len(cells), np.nan)
+    numbers = _numbers(cells[is_number].astype(StringDType()))
+    if numbers is None:  # decimal commas and points together, say
+        is_number[:] = False
+    else:
+        values[is_number] = numbers
+    return values, ~is_number & ~_among(cells, NULLS)
+
+
 def text_column(cells: Any) -> Column:
     """Strip an array of text, and wrap it in a column with the blank cells masked."""
     for start in range(0, len(cells), _STRIPPED_AT_ONCE):  # in place, as wide text is heavy

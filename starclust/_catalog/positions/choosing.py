@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from starclust._base import InputError, Ints
-from starclust._catalog.positions.plausibility import Evidence, Verdict, weigh
+from starclust._catalog.positions.plausibility import FEWEST_COUNTED, Evidence, Verdict, weigh
 from starclust._vocabulary.axes import (
     AXES,
     OPTION,
@@ -233,4 +233,11 @@ def _is_fractional(table: Table, name: str) -> bool:
     data, missing = unmask(table[name])
     if data.dtype.kind == "U":
         return all(map(is_numeric, data[~missing].tolist()))
-    return data.dtype.kind == "f"
+    if data.dtype.kind != "f":
+        return False
+    # numpy.savetxt writes a running number as 1.000e+00, and a gap makes floats of identifiers.
+    known = data[~missing]
+    is_count = np.all(known == known.round()) and (
+        np.all(np.diff(known) > 0) or np.all(known > 2**31)
+    )
+    return not (is_count and len(known) >= FEWEST_COUNTED)

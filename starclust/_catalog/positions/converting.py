@@ -65,13 +65,19 @@ def read_coordinates(table: Table, names: tuple[str, ...], quiet: bool = False) 
     return [Coordinate(hours[0], ra, u.hourangle, True), Coordinate(degrees[0], dec, u.deg, True)]
 
 
+def angle_units(
+    lon: Coordinate, lat: Coordinate, equatorial: bool
+) -> tuple[u.UnitBase, u.UnitBase]:
+    """Return the units of two angles. Sexagesimal right ascension is in hours if it can be."""
+    is_hours = lon.sexagesimal and equatorial and lon.unit is None and not np.any(lon.values > 24)
+    lon_unit = lon.unit or (u.hourangle if is_hours else u.deg)
+    return lon_unit, lat.unit or (u.rad if lon_unit == u.rad else u.deg)
+
+
 def in_degrees(lon: Coordinate, lat: Coordinate, equatorial: bool) -> tuple[Floats, Floats]:
-    """Convert to degrees; sexagesimal right ascension without a unit is in hours if it can be."""
-    if lon.unit is None and lon.sexagesimal and equatorial and not np.any(lon.values > 24):
-        lon = lon._replace(unit=u.hourangle)
-    if lat.unit is None and lon.unit == u.rad:
-        lat = lat._replace(unit=u.rad)
-    return _degrees(lon), _degrees(lat)
+    """Convert two angles from their `angle_units` to degrees."""
+    lon_unit, lat_unit = angle_units(lon, lat, equatorial)
+    return _degrees(lon, lon_unit), _degrees(lat, lat_unit)
 
 
 def could_be_sky(lon: Coordinate, lat: Coordinate) -> bool:
@@ -219,8 +225,7 @@ def _parse(name: str, data: Any, missing: Bools, unit: u.UnitBase | None) -> Coo
     return Coordinate(name, values, marked or unit, sexagesimal, example, marked is not None)
 
 
-def _degrees(angle: Coordinate) -> Floats:
-    unit = angle.unit or u.deg
+def _degrees(angle: Coordinate, unit: u.UnitBase) -> Floats:
     if not unit.is_equivalent(u.deg):
         raise InputError(
             f"Column {angle.name} is in {unit}, which is no angle. Give its true unit with unit "

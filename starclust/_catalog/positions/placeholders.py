@@ -3,13 +3,12 @@
 import numpy as np
 
 from starclust._base import Bools, Floats
+from starclust._vocabulary.fills import is_usual_fill
 
 #: A position is isolated if no star lies within this many mean spacings. Even at the corner of a
 #: random field that happens once in exp(9 pi / 4), or 1,200, times.
 ISOLATED = 3
 
-_NINES = np.array([int("9" * n) / 10**k for n in range(2, 13) for k in range(min(n, 7))])
-_HUGE = 1e19  # as in 1e20, and the largest float32
 #: Fewer rows than this make no field that a position could be far from.
 _FEWEST_OTHERS = 5
 
@@ -29,11 +28,11 @@ def placeholders(x: Floats, y: Floats, on_sky: bool) -> Bools:
         for values, limit in ((x, 360), (y, 90)):
             beyond = np.flatnonzero(np.abs(values) > limit)
             beyond = beyond[np.isfinite(values[beyond])]
-            marked[beyond[_is_conventional(values[beyond])]] = True
+            marked[beyond[is_usual_fill(values[beyond])]] = True
     twins = np.flatnonzero((x == y) & ~marked)
     values, counts = np.unique(x[twins], return_counts=True)
     # A single row at the origin may be a star, and is left to the test for strays.
-    is_suspect = _is_conventional(values) | (np.isin(values, (0, -1)) & (counts > 1))
+    is_suspect = is_usual_fill(values) | (np.isin(values, (0, -1)) & (counts > 1))
     if is_suspect.any():
         others = np.isfinite(x + y) & ~marked
         others[twins[np.isin(x[twins], values[is_suspect])]] = False
@@ -41,17 +40,6 @@ def placeholders(x: Floats, y: Floats, on_sky: bool) -> Bools:
             if _is_isolated(value, x[others], y[others], on_sky):
                 marked[twins[x[twins] == value]] = True
     return marked
-
-
-def _is_conventional(values: Floats) -> Bools:
-    size = np.abs(values)
-    distinct, inverse = np.unique(size, return_inverse=True)
-    nines = np.sort(_NINES)
-    nearest = nines[np.minimum(np.searchsorted(nines, distinct * (1 - 1e-7)), len(nines) - 1)]
-    is_nines = np.abs(distinct - nearest) <= 1e-7 * nearest  # float32 keeps no more
-    return (is_nines | np.isin(distinct, (32767, 32768, 2**31 - 1, 2**31)))[inverse] | (
-        size > _HUGE
-    )
 
 
 def _is_isolated(value: float, x: Floats, y: Floats, on_sky: bool) -> bool:

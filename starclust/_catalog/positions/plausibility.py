@@ -15,7 +15,7 @@ from starclust._base import Floats, InputError
 from starclust._catalog.positions import converting
 from starclust._catalog.positions.placeholders import placeholders
 from starclust._vocabulary import frames
-from starclust._vocabulary.axes import OPTION, Choice
+from starclust._vocabulary.axes import OPTION, SAMPLE_ROWS, Choice
 from starclust._vocabulary.units import UnitLike, option_units
 from starclust._vocabulary.values import unmask
 
@@ -30,8 +30,19 @@ MANY_SHARING = 20
 MAGNITUDES = (-2, 35)
 # Magnitudes in two bands correlate far better than this, and the axes of a field seldom do.
 CORRELATED = 0.6
+# A handful of stars may have been typed in at 1, 2, 3.
+FEWEST_COUNTED = 20
 
 _BAND = re.compile(r"[UVRIJHKM]")
+
+
+def is_running_number(values: Floats) -> bool:
+    """Tell whole numbers that rise from row to row, mostly by 1, as an index does after a cut."""
+    first = values[:SAMPLE_ROWS]
+    if len(first) < FEWEST_COUNTED or np.any(first != np.round(first)):
+        return False
+    steps = np.diff(first)
+    return bool(np.all(steps > 0) and np.mean(steps == 1) > 0.5)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,177 @@
+"""Check the sizes of proper motions and parallaxes against the units that they are taken to have.
+
+The units in use differ by factors of 1,000 or more, and real fields by far less. The median star
+moves at 2 to 15 mas/yr in the fields of Gaia, and at about 100 mas/yr in the nearest cluster. Its
+tangential velocity, 4.74 km/s times motion over parallax, is some tens of km/s at any distance.
+The limits below lie between these values and their thousandths, and were chosen by judgement.
+"""
+
+import re
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from starclust._base import Floats, InputError
+from starclust._catalog.astrometry.choosing import MAS_PER_YEAR, MOTION_OPTION, PARALLAX_OPTION
+from starclust._catalog.resolver import Source
+from starclust._vocabulary.quantities import plain_name
+
+#: The velocity in km/s of a star that moves by its parallax in a year.
+_KM_PER_S = (u.au / u.yr).to(u.km / u.s)
+#: In mas/yr: the median motion of a usual field, and the range outside which no field's lies.
+_USUAL_MOTION, _SLOWEST_FIELD, _FASTEST_FIELD = 6.0, 0.1, 1500.0
+#: In mas or mas/yr. Gaia DR3 measures its brightest stars to about this, and no survey does better.
+_BEST_ERROR = 0.01
+#: In km/s: the range outside which the median tangential velocity of no field lies.
+_LOWEST_SPEED, _HIGHEST_SPEED = 0.7, 2500.0
+#: In mas: the parallax of Proxima Centauri, which no star exceeds, rounded up.
+_NEAREST_STAR = 770.0
+#: Distances with a median below this are in kpc, as no cluster is nearer than 40 pc.
+_FEWEST_PARSECS = 30.0
+#: Fewer values than this say too little about their unit.
+_FEWEST_VALUES = 10
+
+_DISTANCE = re.compile(r"dist|^r?(med|est|lo|hi)?(photo|p)?geo|^rest|^d(helio|sun)?$")
+_MODULUS = re.compile(r"dist(ance)?mod|^(dm|mod|mu|modulus)\d*$")
+_NO_MEASUREMENT = re.compile(r"err|sig|unc|ivar|snr")
+
+
+class Settled(NamedTuple):
+    """The unit in which a column is read, and a note for the user if that is a surprise."""
+
+    unit: u.UnitBase
+    note: str = ""
+
+
+def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[Settled]:
+    """Settle the units of the two components of a proper motion.
+
+    Parameters
+    ----------
+    sources
+        The two columns.
+    values, errors
+        As they stand in the table, each of shape (n_rows, 2), with NaN for what is missing.
+    """
+    for source in sources:
+        _refuse_errors(source, MOTION_OPTION)
+        _require_kind(source, [MAS_PER_YEAR, u.mas], MOTION_OPTION)
+    # A unit that one component states holds for the other. That of pmra_mas is per year.
+    stated = [source.unit or sources[1 - k].unit for k, source in enumerate(sources)]
+    units = [unit / u.yr if unit and unit.is_equivalent(u.mas) else unit for unit in stated]
+    units = [unit or MAS_PER_YEAR for unit in units]
+    scales = np.array([unit.to(MAS_PER_YEAR) for unit in units])
+    motion, error = _median(np.hypot(*(values * scales).T)), _median(errors * scales)
+    as_stated = [Settled(unit) for unit in units]
+    if any(source.given_unit for source in sources) or not motion > 0:
+        return as_stated
+
+    is_too_slow = motion < _SLOWEST_FIELD or (motion < 1 and error < _BEST_ERROR / 5)
+    if not is_too_slow and motion < _FASTEST_FIELD:
+        return as_stated
+    others = [unit / u.yr for unit in (u.uas, u.arcsec, u.deg, u.rad)]
+    likely = _nearest(others, [motion * unit.to(MAS_PER_YEAR) for unit in others], _USUAL_MOTION)
+    east, north = (source.column for source in sources)
+    found = f"The typical proper motion in {east} and {north} is {motion:.2g}"
+
+    def remedy(unit: u.UnitBase) -> str:
+        text = str(unit).replace(" ", "")
+        return f"give the unit in {MOTION_OPTION}: '{east}[{text}]' '{north}[{text}]'."
+
+    # Motions relative to a distant cluster are small too, but have errors to match.
+    if stated[0] is not None or (is_too_slow and error >= _BEST_ERROR):
+        note = f"{found} mas/yr, which no field of stars shows. If it is in {likely}, "
+        return [Settled(units[0], note + remedy(likely)), as_stated[1]]
+    note = f"{found}, which no field of stars shows in mas/yr, so they are read in {likely}. "
+    return [Settled(likely, f"{note}If that is wrong, {remedy(MAS_PER_YEAR)}"), Settled(likely)]
+
+
+def parallax_unit(
+    source: Source, values: Floats, errors: Floats, motions: Floats | None
+) -> Settled:
+    """Settle the unit of the column of parallaxes, which may turn out to hold distances.
+
+    Parameters
+    ----------
+    source
+        The column.
+    values, errors
+        As they stand in the table, of shape (n_rows,).
+    motions
+        The total proper motion of each row in mas/yr, if there is one.
+    """
+    _refuse_errors(source, PARALLAX_OPTION)
+    _require_kind(source, [u.mas, u.pc, u.mag], PARALLAX_OPTION)
+    name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
+    is_named_so = source.spelling.stem in source.quantity.stems
+    if source.unit is not None:
+        if source.given_unit or source.unit.is_equivalent(u.mas):
+            return Settled(source.unit)
+        unit = source.unit
+    elif not is_named_so and _MODULUS.search(plain):
+        unit = u.mag
+    elif not is_named_so and _DISTANCE.search(plain):
+        unit = u.kpc if typical < _FEWEST_PARSECS else u.pc
+    elif (unit := _parallax_unit_by_size(values, errors, motions)) == u.mas:
+        return Settled(unit)
+    if unit.is_equivalent(u.mas):
+        finding = f"is typically {typical:.2g}, which fits no field in mas, so it is read in {unit}"
+    else:
+        what = "distance moduli" if unit == u.mag else f"distances in {unit}"
+        finding = f"seems to hold {what}, typically {typical:.3g}; they are turned into parallaxes"
+    remedy = f"If that is wrong, give the unit in {PARALLAX_OPTION}: '{name}[mas]'"
+    return Settled(unit, f"The column {name} {finding}. {remedy}.")
+
+
+def _parallax_unit_by_size(values: Floats, errors: Floats, motions: Floats | None) -> u.UnitBase:
+    """Return mas, unless the stars would then be impossibly near, slow or fast."""
+    known = values[np.isfinite(values)]
+    if len(known) < _FEWEST_VALUES or not np.median(np.abs(known)):
+        return u.mas
+    is_too_near = np.mean(known > _NEAREST_STAR) > 0.05
+    # Noise makes some parallaxes negative, and no distance.
+    large_unit = u.pc if known.min() > 0 else u.uas
+    if motions is None:
+        return large_unit if is_too_near else u.mas
+    speed = _KM_PER_S * _median(motions) / _median(np.abs(values))
+    # A cluster that happens to stand still on the sky is slow too, but not this near as well.
+    if is_too_near or (speed < _LOWEST_SPEED and np.median(known) > _FEWEST_PARSECS):
+        return large_unit
+    # Distant stars seem fast by the noise in their parallaxes, but then have errors to match.
+    is_too_fast = speed > _HIGHEST_SPEED and not _median(errors) >= _BEST_ERROR
+    return u.arcsec if is_too_fast else u.mas
+
+
+def _refuse_errors(source: Source, option: str) -> None:
+    """Refuse a column such as ``parallax_error``, unless the user insists by giving its unit."""
+    name, stems = plain_name(source.column), source.quantity.stems
+    is_of_errors = _NO_MEASUREMENT.search(name) or name in {f"e{s}" for s in stems}
+    is_suspect = source.spelling.stem not in stems and any(stem in name for stem in stems)
+    if is_suspect and is_of_errors and not source.given_unit:
+        unit = str(source.quantity.unit).replace(" ", "")
+        raise InputError(
+            f"The column {source.column}, named in {option}, seems to hold errors. Name the column "
+            f"of the values, or if this is it, add its unit: '{source.column}[{unit}]'."
+        )
+
+
+def _require_kind(source: Source, kinds: list[u.UnitBase], option: str) -> None:
+    if source.unit is not None and not source.unit.is_equivalent(tuple(kinds)):
+        usual = str(kinds[0]).replace(" ", "")
+        raise InputError(
+            f"The column {source.column!r} is in {source.unit}, which does not convert to "
+            f"{kinds[0]}. Name the right column in {option}, or give the true unit there: "
+            f"'{source.column}[{usual}]'."
+        )
+
+
+def _median(values: Floats) -> float:
+    """Return the median of the values that are known, or NaN if there are too few."""
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) >= _FEWEST_VALUES else np.nan
+
+
+def _nearest(units: list[u.UnitBase], sizes: list[float], usual: float) -> u.UnitBase:
+    """Return the unit whose size is nearest to the usual one, by their ratio."""
+    return units[int(np.argmin(np.abs(np.log(np.array(sizes) / usual))))]

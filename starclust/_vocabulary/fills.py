@@ -1,0 +1,87 @@
+"""Recognise the numbers that catalogues write where they have no measurement."""
+
+import re
+
+import numpy as np
+
+from starclust._base import Bools, Floats
+
+#: 99, 9.9, 999, 99.9, 9.99 and so on, with up to 12 digits and 6 decimals.
+_NINES = np.sort([int("9" * n) / 10**k for n in range(2, 13) for k in range(min(n, 7))])
+#: The ends of the ranges of 16-bit and 32-bit integers.
+_INTEGER_LIMITS = (2**15 - 1, 2**15, 2**31 - 1, 2**31)
+#: Beyond this lie numpy's fill value, 1e20, and the largest float32.
+_HUGE = 1e19
+#: The relative precision of float32, in which -99.99 is stored as -99.98999786.
+_FLOAT32 = 1e-7
+
+#: A usual fill value of this size needs no further evidence. The few stars that move this fast in
+#: mas/yr, or lie this far away in pc, hardly ever hit 999 exactly.
+_SURELY_A_FILL = 900
+#: Between this size and that, as with 99.99, it must stand apart from the column's other values.
+_PERHAPS_A_FILL = 90
+#: A value is a spike if it occurs at least `_FEWEST_REPEATS` times, and `_SPIKE` times as often as
+#: any of the `_NEIGHBORS` distinct values on either side. All three were chosen by judgement:
+#: rounding repeats neighbouring values about equally often.
+_FEWEST_REPEATS, _SPIKE, _NEIGHBORS = 5, 5, 5
+
+
+def is_usual_fill(values: Floats) -> Bools:
+    """Mark the values that are all nines, the limit of an integer type, or huge; in either sign."""
+    distinct, inverse = np.unique(np.abs(values), return_inverse=True)
+    above = np.searchsorted(_NINES, distinct * (1 - _FLOAT32))
+    nearest = _NINES[np.minimum(above, len(_NINES) - 1)]
+    is_nines = np.abs(distinct - nearest) <= _FLOAT32 * nearest
+    return (is_nines | np.isin(distinct, _INTEGER_LIMITS) | (distinct > _HUGE))[inverse]
+
+
+def fill_values(values: Floats) -> Floats:
+    """Return the distinct values of a column that stand for no measurement.
+
+    A value must both be one that people use as a fill, and stand out in this column. Either alone
+    would not do: a proper motion may be 9.99, and a simulated cluster may have a single parallax.
+
+    Parameters
+    ----------
+    values
+        The column, of shape (n_rows,), which may hold NaN.
+    """
+    known = values[np.isfinite(values)]
+    distinct, counts = np.unique(known, return_counts=True)
+    size, is_usual = np.abs(distinct), is_usual_fill(distinct)
+    is_usual &= ~np.isin(size, (1, 10, 100, 1000))  # as near to 99.99999 as float32 can tell
+    is_fill = is_usual & (size > _SURELY_A_FILL)
+
+    # 99.99 among motions of 5 mas/yr is a fill; among those of the Hyades it is a star.
+    for k in np.flatnonzero(is_usual & (size > _PERHAPS_A_FILL) & ~is_fill):
+        n_similar = np.count_nonzero(np.abs(distinct - distinct[k]) < 0.1 * size[k])
+        is_fill[k] = n_similar == 1 and len(distinct) > 2 * _NEIGHBORS
+
+    # Others, such as 0 and -1, could be measurements, and must be far commoner than those are.
+    for k in _spikes(counts):
+        others = known[known != distinct[k]]
+        is_fill[k] |= is_usual[k] or _is_round(distinct[k]) or _is_average(distinct[k], others)
+    return distinct[is_fill]
+
+
+def _spikes(counts: np.ndarray) -> list[int]:
+    """Return the places at which the counts of sorted, distinct values tower over those nearby."""
+    if len(counts) <= 2 * _NEIGHBORS:
+        return []
+    padded = np.pad(counts, _NEIGHBORS)
+    shifts = [shift for shift in range(2 * _NEIGHBORS + 1) if shift != _NEIGHBORS]
+    repeated = np.flatnonzero(counts >= _FEWEST_REPEATS)
+    nearby = np.max([padded[repeated + shift] for shift in shifts], axis=0)
+    return repeated[counts[repeated] >= _SPIKE * nearby].tolist()
+
+
+def _is_round(value: float) -> bool:
+    """Tell 0, -1 and -9, and numbers such as -100, 1e5 and 888."""
+    digits = f"{abs(value):.7g}".replace(".", "").partition("e")[0]
+    is_one_digit = re.fullmatch(r"(\d)\1*0*", digits) is not None
+    return value in (0, -1, -9) or (abs(value) > _PERHAPS_A_FILL and is_one_digit)
+
+
+def _is_average(value: float, others: Floats) -> bool:
+    """Tell the mean or the median of the other values, with which gaps are often filled."""
+    return bool(np.isclose(value, [others.mean(), np.median(others)], rtol=1e-4, atol=0).any())
