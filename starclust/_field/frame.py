@@ -11,16 +11,19 @@ from starclust._base import Floats, InputError
 from starclust._geometry.grid import Grid
 
 _ARCMIN_PER_RADIAN = u.rad.to(u.arcmin)
-#: So many positions are projected at a time, which fit in the processor's cache.
+#: So many positions are projected at a time, which fit in the processor's cache. It affects
+#: only the speed.
 _PIECE = 2**13
 
 
 def unit_vectors(lonlat: Floats) -> Floats:
-    """Return the Cartesian directions of (longitude, latitude) rows in degrees."""
+    """Return the Cartesian directions (n, 3) of longitudes and latitudes (n, 2) in degrees."""
     # numpy vectorises the tangent, which makes it ten times as quick as the sine or the cosine.
+    # With t = tan(a / 2),  cos a = 2 / (1 + t^2) - 1  and  sin a = 2 t / (1 + t^2).
     tangents = np.tan(np.multiply(np.transpose(lonlat), np.pi / 360, order="C"))
     scale = 2 / (1 + tangents**2)
-    (cos_lon, cos_lat), (sin_lon, sin_lat) = scale - 1, scale * tangents
+    cos_lon, cos_lat = scale - 1
+    sin_lon, sin_lat = scale * tangents
     return np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]).T
 
 
@@ -70,10 +73,15 @@ class Frame:
         return unit_vectors(np.array([[ra - 90, 0], [ra, dec + 90], [ra, dec]]))
 
     def project(self, positions: Floats) -> Floats:
-        """Return the plane coordinates of ICRS degrees, or of x, y, z."""
+        """Return the plane coordinates of ICRS degrees, or of x, y, z, one to a row.
+
+        A star at the angle a from the centre lies at the radius 2 sin(a / 2), the chord. That is
+        its offset across the line of sight, sin a, times sqrt(2 / (1 + cos a)).
+        """
         if not self.on_sky:
             return positions
-        axes, points = self._axes(), np.empty((len(positions), 2))
+        axes = self._axes()
+        points = np.empty((len(positions), 2))
         for start in range(0, len(points), _PIECE):
             piece = slice(start, start + _PIECE)
             x, y, z = unit_vectors(positions[piece]).T
@@ -89,9 +97,10 @@ class Frame:
             return points
         x, y = points.T / _ARCMIN_PER_RADIAN
         chord_squared = x**2 + y**2
-        shrink = np.sqrt(1 - chord_squared / 4)
-        local = np.column_stack([x * shrink, y * shrink, 1 - chord_squared / 2])
-        return directions_to_lonlat(local @ self._axes())
+        shrink = np.sqrt(1 - chord_squared / 4)  # sin a over the chord
+        ahead = 1 - chord_squared / 2  # cos a
+        directions = np.column_stack([x * shrink, y * shrink, ahead]) @ self._axes()
+        return directions_to_lonlat(directions)
 
     def to_sky(self, points: Floats) -> SkyCoord:
         """Return plane points as ICRS coordinates."""
@@ -116,7 +125,7 @@ class Frame:
         wcs = WCS(naxis=grid.ndim)
         wcs.pixel_shape = grid.shape[::-1]
         if self.on_sky:
-            step = grid.pixel / 60
+            step = grid.pixel / 60  # in degrees
             wcs.wcs.ctype = "RA---ZEA", "DEC--ZEA"
             wcs.wcs.cunit = "deg", "deg"
             wcs.wcs.radesys = "ICRS"

@@ -25,13 +25,21 @@ from starclust._io import hdus
 from starclust._io.files import reading, unpacked
 from starclust._io.text.blocks import decode, read_all
 
+#: The order of the cells in which mocpy gives its ranges. Cited: ``MOC.to_depth29_ranges``.
+_MOCPY_ORDER = 29
+
+# The rest were chosen by judgement.
+
 #: The edge of a mask is traced on a raster of half the spacing of the stars, but with so many
 #: pixels a side at least and at most. A first, coarser raster finds where to put it.
-_RASTER, _FIRST_RASTER = (512, 1024), 256
+_RASTER_LIMITS = (512, 1024)
+_FIRST_RASTER = 256
 #: A MOC is kept in HEALPix cells of this order, 0.2 arcsec across.
 _MOC_ORDER = 20
 #: A mask marks bad pixels if stars are this many times denser where it is zero than elsewhere.
 _AVOIDED = 5
+
+#: The start of a MOC as text: ``{"3": [1, 2]}`` in JSON, or ``3/1-2`` or ``s3/1-2`` in ASCII.
 _MOC_TEXT = re.compile(r"\s*(\{|[st]?\s*\d+/)")
 
 
@@ -57,11 +65,12 @@ class Mask(ABC):
     def within(self, window: Shape, frame: Frame, points: Floats) -> Shape:
         """Return the part in a `window` of some projection, which has stars at `points`."""
         low, high = np.reshape(window.bounds, (2, 2))
-        for side in (_FIRST_RASTER, np.clip(2 * np.sqrt(len(points)), *_RASTER)):
+        for side in (_FIRST_RASTER, np.clip(2 * np.sqrt(len(points)), *_RASTER_LIMITS)):
             grid = Grid.covering(low, high, (high - low).max() / side, margin=2)
             centers = np.reshape(np.meshgrid(*grid.axes), (2, -1)).T
             inside = self.contains(frame.deproject(centers))
             inside[grid.index(points)] = True
+            # The next raster covers only what this one found.
             low = centers[inside].min(axis=0) - grid.pixel
             high = centers[inside].max(axis=0) + grid.pixel
         shape = shapely.union_all(contour(1.0 * inside.reshape(grid.shape), 0.5, grid))
@@ -78,6 +87,7 @@ class _Cells(Mask):
         from astropy_healpix import lonlat_to_healpix
 
         cells = lonlat_to_healpix(*(positions.T << u.deg), 2**_MOC_ORDER, order="nested")
+        # A cell lies in a range if an odd number of edges come at or before it.
         return np.searchsorted(self.edges, cells, side="right") % 2 == 1
 
     def __bytes__(self) -> bytes:
@@ -106,7 +116,8 @@ class _Pixels(Mask):
             at = (positions - self.origin).T
         else:
             at = hdus.sky_to_pixels(self.wcs, SkyCoord(*positions.T, unit="deg"))
-        column, row = np.rint(np.clip(np.nan_to_num(at, nan=-1), -1, 2**31)).astype(int)
+        at = np.clip(np.nan_to_num(at, nan=-1), -1, 2**31)  # what has no pixel stays off the image
+        column, row = np.rint(at).astype(int)
         height, width = self.observed.shape
         is_on = (column >= 0) & (column < width) & (row >= 0) & (row < height)
         return np.where(is_on, self.observed[row * is_on, column * is_on], -1)
@@ -126,6 +137,7 @@ class _Pixels(Mask):
         on_zero, on_other = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
         if on_zero <= on_other:
             return mask
+        # Compare the densities, on_zero / (1 - share) and on_other / share.
         share = self.observed.mean()
         if on_zero * share >= _AVOIDED * on_other * (1 - share):
             warn(
@@ -154,11 +166,13 @@ def as_mask(footprint: Any) -> Mask | None:
         return _from_fits(footprint, None, "the mask")
     if "mocpy" in sys.modules and isinstance(footprint, sys.modules["mocpy"].MOC):
         ranges = footprint.to_depth29_ranges.astype(np.int64)
-        return _Cells((ranges >> 2 * (29 - _MOC_ORDER)).ravel())
+        bits_dropped = 2 * (_MOCPY_ORDER - _MOC_ORDER)  # each order splits a cell into four
+        return _Cells((ranges >> bits_dropped).ravel())
     return None
 
 
 def _read(path: Path, part: hdus.Part) -> Mask | None:
+    """Return the mask in a file, or None if it is text but no MOC, as a ds9 file is."""
     if not path.is_file():
         raise InputError(
             f"There is no footprint file {str(path)!r}. Check the name and the folder."

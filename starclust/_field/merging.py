@@ -19,27 +19,41 @@ from starclust._base import Floats, InputError, Ints
 from starclust._field.frame import Frame
 from starclust._geometry import components, distinct
 
+#: Derived: rows scattered by a Gaussian of up to `_UNRESOLVED` have this share of their pairs
+#: within it. Their separations follow a Rayleigh distribution, and 1 - exp(-1/4) is 0.22.
+_UNRESOLVED_SHARE = 0.2
+
+# The rest were chosen by judgement.
+
 #: Scattered pairs that are this share of the stars raise a significance by only as much.
 _HARMLESS = 0.02
 #: Among unrelated stars, so many pairs with so few around them come less than once in a million.
 _FEWEST_GROUPS = 20
-#: Radii are tried in steps of this many to a factor of two.
+#: Radii are tried in this many steps to the octave.
 _STEPS = 4
 #: Gaia parts few stars closer than this: in M67, a tenth of the pairs within 2 arcsec.
 _UNRESOLVED = 0.4 * u.arcsec
-#: Rows scattered by a Gaussian of up to `_UNRESOLVED` have this share of their pairs within it.
-_UNRESOLVED_SHARE = 0.2
 #: No catalogue of stars has typical errors that put the rows of one star farther apart.
 _WIDEST_SCATTER = 3 * u.arcsec
-#: Without a scale, rows are unresolved if closer than this share of the spacing of the stars.
+#: Without a scale, rows are unresolved if closer than this share of the spacing of the stars, and
+#: if a typical group has under this many.
 _UNRESOLVED_SPACING = 0.02
+_FEW_ROWS = 5
+#: Without a scale, groups are many and poor if they are this many times as many as their rows.
+_GROUPS_PER_ROW = 5
 #: For a table that is known to repeat its stars and does not show by how much.
 _USUAL_RADIUS = 1 * u.arcsec
+#: Points are first gathered in cells, so many to the radius.
+_CELLS_PER_RADIUS = 4
+#: At most this many groups are examined.
 _SAMPLE = 5000
 
 
 class Merged(NamedTuple):
-    """Stars, the star of each of the points that they were made from, and the radius used."""
+    """Stars, the star of each of the points that they were made from, and the radius used.
+
+    `points` has the shape (n_stars, ndim), and `star` (n_points,).
+    """
 
     points: Floats
     star: Ints
@@ -53,7 +67,7 @@ def merge_repeats(
 
     Parameters
     ----------
-    points
+    points : ndarray of shape (n_points, ndim)
         Distinct points, in the order that `distinct` gives.
     frame
         Their plane.
@@ -102,55 +116,85 @@ def _ends_of_excess(points: Floats) -> list[float]:
     every close pair in one pass, and unrelated stars still follow the same law.
     """
     steps = np.diff(points, axis=0)
-    squares = np.maximum(np.einsum("ij,ij->i", steps, steps), 1e-300)
-    bins = np.floor(np.log2(squares) * (_STEPS / 2)).astype(int)
-    counts = np.bincount(bins - bins.min(), minlength=1)
-    within = np.cumsum(np.pad(counts, (0, 4 * _STEPS)))
-    inner, doubled, beyond = (within[k * _STEPS :][: len(counts) + _STEPS] for k in (0, 1, 2))
-    ring = doubled - inner
-    octaves = inner - np.pad(inner, (_STEPS, 0))[:-_STEPS]
+    squared_lengths = np.maximum(np.einsum("ij,ij->i", steps, steps), 1e-300)
+    bins = np.floor(np.log2(squared_lengths) * (_STEPS / 2)).astype(int)
+    histogram = np.bincount(bins - bins.min(), minlength=1)
+
+    # Count the pairs within r, 2 r and 4 r. Each array has an element for each r that is tried,
+    # which is the upper edge of a bin.
+    n_radii = len(histogram) + _STEPS
+    cumulative = np.cumsum(np.pad(histogram, (0, 4 * _STEPS)))
+    within_half_r = np.pad(cumulative, (_STEPS, 0))[:n_radii]
+    within_r = cumulative[:n_radii]
+    within_2r = cumulative[_STEPS:][:n_radii]
+    within_4r = cumulative[2 * _STEPS :][:n_radii]
+    next_octave = within_2r - within_r
+    fullest_octave = np.maximum.accumulate(within_r - within_half_r)
+
     # At the spacing of the stars the pairs end too, but then few are left beyond.
-    has_field = within[-1] - beyond >= np.maximum(ring, _FEWEST_GROUPS)
-    is_end = (inner >= _FEWEST_GROUPS) & (2 * ring <= np.maximum.accumulate(octaves)) & has_field
-    stretches = np.flatnonzero(np.diff(is_end, prepend=False, append=False)).reshape(-1, 2)
-    is_valley = ring <= minimum_filter1d(ring, _STEPS + 1, mode="nearest", origin=-_STEPS // 2)
-    emptiest = [
-        start + np.argmax([*is_valley[start : stop - 1], True]) for start, stop in stretches
-    ]
-    return [float(2 ** ((bins.min() + k + 1) / _STEPS + 0.5)) for k in emptiest]
+    has_field = len(steps) - within_4r >= np.maximum(next_octave, _FEWEST_GROUPS)
+    has_ended = (within_r >= _FEWEST_GROUPS) & (2 * next_octave <= fullest_octave) & has_field
+
+    # In each run of such radii, take the first that no r up to an octave larger improves on.
+    least_ahead = minimum_filter1d(next_octave, _STEPS + 1, mode="nearest", origin=-_STEPS // 2)
+    is_valley = next_octave <= least_ahead
+    runs = np.flatnonzero(np.diff(has_ended, prepend=False, append=False)).reshape(-1, 2)
+    radii = []
+    for start, stop in runs:
+        k = start + np.argmax([*is_valley[start : stop - 1], True])  # or else the last of the run
+        log2_r = (bins.min() + k + 1) / _STEPS
+        radii.append(float(2 ** (log2_r + 0.5)))
+    return radii
 
 
 def _merge(points: Floats, radius: float) -> Merged:
     """Join points within `radius` of each other, without letting a dense cluster chain into one."""
     # Points that share a small cell go first, so that the pairs stay few for any number of epochs.
-    side = max(radius / 4, np.abs(points).max() * 1e-15)
-    cell = distinct(np.floor(points / side))[1]
-    centers, weights = _means(points, cell), np.bincount(cell)
-    pairs = KDTree(centers, balanced_tree=False).query_pairs(radius, output_type="ndarray")
-    group = components(len(centers), pairs)
-    reach = np.linalg.norm(centers - _means(centers, group, weights)[group], axis=1)
-    is_chain = np.bincount(group, reach > radius)[group] > 0
-    if is_chain.any():
-        leader = _leaders(pairs[is_chain[pairs[:, 0]]], np.flatnonzero(is_chain), weights)
-        group = np.unique(np.where(is_chain, len(group) + leader, group), return_inverse=True)[1]
-    stars, order = distinct(_means(points, group[cell]))
-    return Merged(stars, order[group[cell]], radius)
+    side = max(radius / _CELLS_PER_RADIUS, np.abs(points).max() * 1e-15)
+    _, cell_of_point = distinct(np.floor(points / side))
+    cells = _means(points, cell_of_point)  # (n_cells, ndim)
+    weights = np.bincount(cell_of_point)
+
+    # Link the cells as friends of friends.
+    pairs = KDTree(cells, balanced_tree=False).query_pairs(radius, output_type="ndarray")
+    group = components(len(cells), pairs)  # (n_cells,)
+
+    # A group that reaches beyond the radius from its mean is a chain, and is broken up.
+    offsets = cells - _means(cells, group, weights)[group]
+    is_far = np.linalg.norm(offsets, axis=1) > radius
+    in_chain = np.bincount(group, is_far)[group] > 0
+    if in_chain.any():
+        leader = _leaders(pairs[in_chain[pairs[:, 0]]], np.flatnonzero(in_chain), weights)
+        unused_numbers = len(cells) + leader
+        _, group = np.unique(np.where(in_chain, unused_numbers, group), return_inverse=True)
+
+    group_of_point = group[cell_of_point]
+    stars, star_of_group = distinct(_means(points, group_of_point))
+    return Merged(stars, star_of_group[group_of_point], radius)
 
 
 def _leaders(pairs: Ints, chained: Ints, weights: Ints) -> Ints:
-    """Let the most crowded cell take its free neighbours, then the next; return the takers."""
-    ends = np.concatenate([pairs, pairs[:, ::-1]]).T
-    graph = coo_array((np.ones(ends.shape[1], bool), tuple(ends)), (len(weights),) * 2).tocsr()
-    around = weights + graph @ weights
-    leader = np.full(len(weights), -1)
-    for cell in chained[np.argsort(-around[chained], kind="stable")].tolist():
+    """Let the most crowded of the `chained` cells take its free neighbours, then the next.
+
+    `pairs` has the linked cells, in the shape (n_pairs, 2), and `weights` the number of points in
+    each cell. Returns for each cell the one that took it, or -1 if it is not chained.
+    """
+    n_cells = len(weights)
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    graph = coo_array((np.ones(len(own), bool), (own, other)), (n_cells, n_cells)).tocsr()
+    n_points_around = weights + graph @ weights
+
+    leader = np.full(n_cells, -1)
+    for cell in chained[np.argsort(-n_points_around[chained], kind="stable")].tolist():
         if leader[cell] < 0:
-            near = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
-            leader[near[leader[near] < 0]] = leader[cell] = cell
+            neighbors = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
+            leader[neighbors[leader[neighbors] < 0]] = cell
+            leader[cell] = cell
     return leader
 
 
 def _means(points: Floats, group: Ints, weights: Ints | None = None) -> Floats:
+    """Return the weighted mean of the points in each group, in the shape (n_groups, ndim)."""
     weights = np.ones(len(points), int) if weights is None else weights
     total = np.bincount(group, weights)
     return np.column_stack([np.bincount(group, axis * weights) / total for axis in points.T])
@@ -163,31 +207,37 @@ def _is_repetition(points: Floats, merged: Merged, frame: Frame) -> bool:
     resolved, and a minority everywhere; so the groups must either be too tight to be resolved, or
     be most of the stars where they occur.
     """
-    sizes = np.bincount(merged.star)
+    sizes = np.bincount(merged.star)  # the number of points in each star
     groups = np.flatnonzero(sizes > 1)
     if len(groups) < _FEWEST_GROUPS:
         return False
-    squares = np.bincount(merged.star, np.square(points - merged.points[merged.star]).sum(axis=1))
-    some = groups[:: -(-len(groups) // _SAMPLE)]
-    separation = np.sqrt(2 * squares[some] / (sizes[some] - 1))  # for a pair, its separation
+
+    # Of a sample of the groups, keep those that stand apart from the nearest other star.
+    sample = groups[:: int(np.ceil(len(groups) / _SAMPLE))]
     tree = KDTree(merged.points, balanced_tree=False)
-    distance, neighbor = (found[:, 0] for found in tree.query(merged.points[some], [2]))
+    distance, neighbor = (found[:, 0] for found in tree.query(merged.points[sample], [2]))
     is_apart = distance > 2 * merged.radius
     if is_apart.sum() < _FEWEST_GROUPS or is_apart.mean() < 0.5:
         return False
-    some, separation, distance, neighbor = (
-        v[is_apart] for v in (some, separation, distance, neighbor)
-    )
+    sample, distance, neighbor = sample[is_apart], distance[is_apart], neighbor[is_apart]
+
+    # The rms separation of a group's pairs is sqrt(2 sum(offset^2) / (n - 1)).
+    squared_offsets = np.square(points - merged.points[merged.star]).sum(axis=1)
+    sum_of_squares = np.bincount(merged.star, squared_offsets)
+    separation = np.sqrt(2 * sum_of_squares[sample] / (sizes[sample] - 1))
+
     is_widespread = np.mean(sizes[neighbor] > 1) > 0.5
-    matters = np.mean(sizes * (sizes - 1)) > 2 * _HARMLESS  # it adds to the variance of counts
+    # Groups of n rows add n (n - 1) to the variance of counts; a pair adds 2.
+    matters = np.mean(sizes * (sizes - 1)) > 2 * _HARMLESS
+
     if frame.unit.is_equivalent(u.deg):
         angles = separation * frame.unit
         is_tight = np.mean(angles < _UNRESOLVED) >= _UNRESOLVED_SHARE
-        return bool(
-            (is_tight and matters) or (is_widespread and np.median(angles) < _WIDEST_SCATTER)
-        )
-    # With no scale to go by, a few rich groups are clusters, and many poor ones are stars.
-    rows = np.median(sizes[some])
-    spacing = 2 * np.median(distance)
-    is_tight = np.median(separation) < _UNRESOLVED_SPACING * spacing and rows < 5
-    return bool((is_tight and matters) or (is_widespread and len(groups) > 5 * rows))
+        could_be_stars = np.median(angles) < _WIDEST_SCATTER
+    else:
+        # With no scale to go by, a few rich groups are clusters, and many poor ones are stars.
+        n_rows = np.median(sizes[sample])
+        spacing = 2 * np.median(distance)  # in a random field, the nearest star is at half of it
+        is_tight = np.median(separation) < _UNRESOLVED_SPACING * spacing and n_rows < _FEW_ROWS
+        could_be_stars = len(groups) > _GROUPS_PER_ROW * n_rows
+    return bool((is_tight and matters) or (is_widespread and could_be_stars))

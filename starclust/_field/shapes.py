@@ -25,7 +25,9 @@ RegionLike: TypeAlias = regions.Region | regions.Regions | str | os.PathLike[str
 Role: TypeAlias = Literal["source", "background"]
 
 #: A circle becomes a polygon of four times this many sides, short in area by 1 part in 10,000.
+#: Chosen by judgement.
 _QUARTER_SEGMENTS = 64
+#: What regions are cut out of, if none is included. It is larger than any field.
 _EVERYWHERE = shapely.box(-1e12, -1e12, 1e12, 1e12)
 _SET_OPERATIONS = {
     operator.and_: shapely.intersection,
@@ -33,6 +35,7 @@ _SET_OPERATIONS = {
     operator.xor: shapely.symmetric_difference,
 }
 #: A frame whose north is turned by less than this, as that of FK5 is, counts as aligned with ICRS.
+#: Chosen by judgement.
 _ALIGNED = 2 * u.arcsec
 
 _ANNOTATIONS = (  # text is a kind of point
@@ -41,11 +44,14 @@ _ANNOTATIONS = (  # text is a kind of point
     regions.LinePixelRegion,
     regions.LineSkyRegion,
 )
+#: A ds9 shape without an area that the reader does not know, such as ``ruler(1,2,3,4)``.
 _OTHER_ANNOTATION = re.compile(
     r"(?im)(?:^|(?<=;))[ \t]*(?:vector|ruler|compass|projection|segment|\w+ point)\b"
     r"(?:\{[^}\n]*\}|[^;\n])*"
 )
+#: What follows a shape: in ``circle(1,2,3) # background``, the ``# background``.
 _PROPERTIES = re.compile(r"(?<=\S)[ \t]*#.*")
+#: A bare ``background`` or ``source`` there. Quoted text is matched too, so as to be passed over.
 _BARE_ROLE = re.compile(
     r"""(?i)\{[^}]*\}|"[^"]*"|'[^']*'|(?<![=\w])(?P<role>background|source)\b(?!\s*=)"""
 )
@@ -118,6 +124,7 @@ def _read_ds9(path: Path) -> list[regions.Region]:
 
 
 def _spell_out(word: re.Match[str]) -> str:
+    """Turn ``source`` into ``source=1`` and ``background`` into ``source=0``."""
     return word[0] if word["role"] is None else f"source={int(word['role'].lower() == 'source')}"
 
 
