@@ -53,7 +53,7 @@ class Detection:
     ----------
     extents
         One for each cluster.
-    density, significance
+    density, significance : ndarray of shape grid.shape
         Maps on the field's grid.
     columns
         A value for each extent in the columns that the finder adds, or in shared columns that it
@@ -62,11 +62,11 @@ class Detection:
         Parameters that were worked out from the data, to be recorded beside the finder's own.
     flags
         For each reason to doubt a detection, the extents that it applies to. They rank last.
-    star_density
+    star_density : ndarray of shape (n_stars,)
         The density at each star, where centres and radii are to be weighted by it.
-    centers
+    centers : ndarray of shape (n_extents, 2)
         The centre of each extent, where the finder knows better than the mean of its stars.
-    boundary_errors
+    boundary_errors : ndarray of shape (n_extents,), or float
         The error of the number of members beyond each extent, where the finder can tell it.
     background
         The map that `density` would show without clusters, if it counts only some of the stars.
@@ -118,6 +118,14 @@ class Finder(ABC):
     def _method(self) -> str:
         """The name under which results record this finder with these options."""
         return self._name
+
+    @property
+    def _astrometry(self) -> dict[str, Any] | None:
+        """The options that name the columns of motion and parallax, if the finder uses those.
+
+        A survey then searches the near stars again, in wider tiles.
+        """
+        return None
 
     def _reads(self, table: Table) -> tuple[str, ...]:
         """Return the columns needed besides the positions, or raise `InputError` for their lack.

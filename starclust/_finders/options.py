@@ -41,7 +41,7 @@ def false_alarm_option() -> Any:
     return option(0.05, float, "P", "the chance of a false cluster in the field")
 
 
-def nsigma_option(default: float | None) -> Any:
+def nsigma_option(default: float) -> Any:
     """Return the option of the finders that cut at a threshold."""
     return option(default, float, "K", "the threshold in standard deviations")
 

@@ -1,9 +1,14 @@
-"""Star counts in half-overlapping bins."""
+"""Star counts in half-overlapping bins.
+
+The stars are counted in cells of half a bin's side, and a bin is the sum of two cells along each
+axis. A bin that holds n stars where the background gives mu has the significance
+(n - mu) / sqrt(mu), divided by the standard deviation of that ratio among the bins of the field.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -24,12 +29,35 @@ from starclust._finders.options import (
 )
 from starclust._geometry.grid import Grid
 
-_STARS_PER_BIN = 10
-_MOST_BINS = 30_000_000
-#: Empty half-bins around the stars, enough for every contour to close even after smoothing.
+#: Empty cells around the stars. Derived: a smoothed bin is four cells wide, so with three, the
+#: outermost bins are empty and every contour closes.
 _MARGIN = 3
-#: With fewer field bins than this, their scatter is taken to be Poisson.
+#: Derived: the weights of the cells along one axis of the mean of three adjacent bins.
+_SMOOTHED_WEIGHTS = np.array([1, 2, 2, 1]) / 3
+
+# The rest were chosen by judgement.
+
+#: The mean number of stars in a bin of the default size.
+_STARS_PER_BIN = 10
+#: More bins than this are refused, for the memory that they would take.
+_MOST_BINS = 30_000_000
+#: A bin stands for the field if this share of it is observed and free of clusters.
+_FIELD_SHARE = 0.9
+#: With fewer such bins, their scatter is taken to be Poisson. It is never under half of that.
 _FEWEST_FIELD_BINS = 50
+_LEAST_SCATTER = 0.5
+#: A bin that is barely observed is judged as if this share of it were, or one star would do.
+_LEAST_JUDGED_SHARE = 0.5
+#: Where under this share of a bin is observed, its density fades into the background.
+_LEAST_MEASURED_SHARE = 0.1
+
+
+class _Bins(NamedTuple):
+    """Maps with a pixel for each bin, on the `grid` of the bins' centres."""
+
+    grid: Grid
+    density: Floats
+    significance: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,54 +121,61 @@ class StarCounts(Finder):
             sizes = sorted(field.frame.length(size, "bin_size") for size in self._sizes())
             _require_within(field, sizes[-1])
         _require_few_bins(field, sizes[0])
-        grids, densities, sigmas = zip(
-            *(self._count(field, background, size) for size in sizes), strict=True
-        )
-        maps = list(zip(grids, sigmas, strict=True))
+
+        by_size = [self._count(field, background, size) for size in sizes]
+        maps = [(bins.grid, bins.significance) for bins in by_size]
+        on_field_grid = [grid.interpolate(sigma, field.grid) for grid, sigma in maps]
+        finest = by_size[0]
         return Detection(
             extents=from_maps(field, maps, self.nsigma),
-            density=grids[0].interpolate(densities[0], field.grid),
-            significance=np.max([grid.interpolate(s, field.grid) for grid, s in maps], axis=0),
+            density=finest.grid.interpolate(finest.density, field.grid),
+            significance=np.max(on_field_grid, axis=0),
             resolved={"bin_size": u.Quantity(sizes, field.frame.unit).squeeze()},
         )
 
-    def _count(
-        self, field: Field, background: Background, size: float
-    ) -> tuple[Grid, Floats, Floats]:
-        """Return the grid of bin centres, and each bin's density and significance."""
+    def _count(self, field: Field, background: Background, size: float) -> _Bins:
+        """Return the density and significance of bins with the side `size`."""
         low, high = field.points.min(axis=0), field.points.max(axis=0)
-        # Each bin is the sum of two cells of half its size along every axis.
         cells = Grid.covering(low, high, size / 2, margin=_MARGIN)
+        # A bin is centred on the corner between its cells.
         bins = Grid(tuple(start + size / 4 for start in cells.origin), size / 2, cells.shape)
-        weights = np.array([1, 2, 2, 1]) / 3 if self.smooth else np.ones(2)
+        weights = _SMOOTHED_WEIGHTS if self.smooth else np.ones(2)
+        whole_bin = size**field.ndim
 
-        def in_bins(per_cell: Floats, weights: Floats = weights) -> Floats:
-            for axis in range(field.ndim):
-                per_cell = ndimage.correlate1d(per_cell, weights, axis, mode="constant", origin=-1)
-            return per_cell
+        def in_cells(density: Floats) -> Floats:
+            """Integrate a map on the field's grid over each cell."""
+            return field.grid.redistribute(density * field.grid.pixel_size, cells)
 
-        def shared_out(per_pixel: Floats) -> Floats:
-            return field.grid.redistribute(per_pixel * field.grid.pixel_size, cells)
+        counts = _sum_cells(cells.count(field.points), weights)
+        area = _sum_cells(in_cells(field.coverage), weights)
+        observed_share = area / whole_bin
+        expected_in_cells = in_cells(field.coverage * background.density)
+        expected = _sum_cells(expected_in_cells, weights)
 
-        counts = in_bins(cells.count(field.points))
-        area = in_bins(shared_out(field.coverage))
-        expected_in_cells = shared_out(field.coverage * background.density)
-        expected = in_bins(expected_in_cells)
-        # A bin that is barely observed is judged as if half of it were, or one star would do.
-        variance = in_bins(expected_in_cells, weights**2)
-        observed = area / size**field.ndim
-        variance *= np.maximum(1, min(0.5, observed.max()) / np.maximum(observed, 1e-12))
+        # The Poisson variance of sum(w n) is sum(w^2 mu).
+        variance = _sum_cells(expected_in_cells, weights**2)
+        judged_share = min(_LEAST_JUDGED_SHARE, observed_share.max())
+        variance *= np.maximum(1, judged_share / np.maximum(observed_share, 1e-12))
         sigma = np.where(area > 0, (counts - expected) / np.sqrt(np.maximum(variance, 1e-30)), 0)
 
-        in_field = (
-            in_bins(shared_out(field.coverage * background.is_field)) > 0.9 * size**field.ndim
-        )
-        if in_field.sum() >= _FEWEST_FIELD_BINS:
-            sigma /= max(np.std(sigma[in_field]), 0.5)
-        # Densities fade into the background where too little is observed to tell them.
-        prior = np.maximum(0.1 * min(observed.max(), 1) - observed, 0) * size**field.ndim
-        level = field.grid.interpolate(background.density, bins)
-        return bins, (counts + prior * level) / (area + prior), sigma
+        # Rescale to the scatter that the field really has.
+        field_area = _sum_cells(in_cells(field.coverage * background.is_field), weights)
+        is_field = field_area > _FIELD_SHARE * whole_bin
+        if is_field.sum() >= _FEWEST_FIELD_BINS:
+            sigma /= max(np.std(sigma[is_field]), _LEAST_SCATTER)
+
+        # Top up barely observed bins with an area that has the background's density.
+        measured_share = _LEAST_MEASURED_SHARE * min(observed_share.max(), 1)
+        added_area = np.maximum(measured_share - observed_share, 0) * whole_bin
+        added_stars = added_area * field.grid.interpolate(background.density, bins)
+        return _Bins(bins, (counts + added_stars) / (area + added_area), sigma)
+
+
+def _sum_cells(image: Floats, weights: Floats) -> Floats:
+    """Return for each bin the sum of its cells, with these `weights` along every axis."""
+    for axis in range(image.ndim):
+        image = ndimage.correlate1d(image, weights, axis, mode="constant", origin=-1)
+    return image
 
 
 def _require_few_bins(field: Field, size: float) -> None:

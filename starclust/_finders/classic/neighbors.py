@@ -12,18 +12,30 @@ from starclust._background import Background
 from starclust._base import Floats, InputError
 from starclust._field import Field
 from starclust._finders.base import Detection, Finder, Meaning
-from starclust._finders.classic.levels import FEWEST_FIELD_STARS, field_moments
+from starclust._finders.classic.levels import FEWEST_FIELD_STARS, Moments, field_moments
 from starclust._finders.extents import from_maps
 from starclust._finders.options import nsigma_option, option, require_integer, require_number
 from starclust._geometry.grid import ball_radius, ball_size, block_sum, expand
 from starclust._vocabulary.names import resolve_column
 
 _RULES = ("sigma", "ferreira")
-#: Ferreira's cutoff lies this many standard deviations below the commonest distance in the field.
+#: The cutoff lies this many standard deviations below the commonest distance in the field. Cited:
+#: Ferreira (2010).
 _FERREIRA_SIGMA = 1.5
-_SAMPLES_PER_BALL = 64
-#: The fractional scatter of the map of a random field, times the root of j, by dimensions.
+#: The fractional scatter of the map of a random field, times the root of j, by dimensions. Tuned on
+#: simulated random fields, on which tests/finders/test_variants.py checks it.
 _MAP_SCATTER = {2: 0.93, 3: 0.87}
+
+# The rest were chosen by judgement.
+
+#: The commonest distance is the peak of a histogram of so many bins, up to twice the median. It is
+#: smoothed by the standard deviation of the distances divided by this.
+_HISTOGRAM_BINS = 400
+_HISTOGRAM_SMOOTHING = 3
+#: Ferreira's cutoff is at least the commonest distance divided by this, so that it is positive.
+_SHORTEST_CUTOFF = 10
+#: The observed share of a disc or sphere is measured at this many points.
+_SAMPLES_PER_BALL = 64
 #: Voids are looked for on a map of at most this many blocks of pixels.
 _MOST_BLOCKS = 150_000
 
@@ -102,47 +114,70 @@ class NearestNeighbor(Finder):
                 f"Too few stars: j is {self.j}, but there are only {len(field.points)} distinct "
                 "positions. Give a smaller j."
             )
-        radii = field.stars.neighbor_distance(self.j)
-        at_stars = (self.j - 1) / (ball_size(radii, field.ndim) * _observed_share(field, radii))
-        resolved, ceiling = {}, _ceiling(field, self.j)
-        for name in self._reads(field.catalog.table):
+
+        # The density at each star is (j - 1) over the observed area within its j-th neighbour.
+        radii = field.stars.neighbor_distance(self.j)  # (n_stars,)
+        areas = ball_size(radii, field.ndim) * _observed_share(field, radii)
+        at_stars = (self.j - 1) / areas
+        ceiling = _ceiling(field, self.j)
+        resolved = {}
+        for name in self._reads(field.catalog.table):  # the weights, if there are any
             weights, resolved["mean_weight"] = _relative_weights(field, name)
             mean_weights = field.stars.neighbor_mean(self.j, weights)
             at_stars *= mean_weights
             ceiling *= mean_weights.max()
         density = np.minimum(field.stars.interpolate(at_stars, field.grid.axes), ceiling)
+
+        # Compare the map with its scatter in the field.
         ratio = density / background.density
         random = _random_moments(self.j, field.ndim)
-        mean, deviation = field_moments(ratio[background.is_field], field, background, random)
-        sigma = (ratio - mean) / deviation
+        moments = field_moments(ratio[background.is_field], field, background, random)
+        sigma = moments.significance(ratio)
+
         level = self.nsigma
         if self.cutoff == "ferreira":
-            level = (self._ferreira_ratio(field, background, at_stars) - mean) / deviation
+            threshold = self._ferreira_ratio(field, background, at_stars)
+            level = (threshold - moments.mean) / moments.deviation
             resolved["nsigma"] = float(level)
         extents = from_maps(field, [(field.grid, sigma)], level)
         return Detection(extents, density, sigma, resolved=resolved, star_density=at_stars)
 
     def _ferreira_ratio(self, field: Field, background: Background, at_stars: Floats) -> float:
-        """Return the threshold over the background, from distances scaled to a uniform field."""
+        """Return Ferreira's threshold as a multiple of the background.
+
+        The rule is one on distances. They are scaled to a field of unit density, as ratio^(-1/d) in
+        d dimensions, so that it holds on an uneven background too.
+        """
         pixel = field.grid.index(field.points)
-        ratios = (at_stars / background.density.ravel()[pixel])[background.is_field.ravel()[pixel]]
-        distances = ratios ** (-1 / field.ndim)
-        peak, deviation = 1.0, 1 / (field.ndim * np.sqrt(self.j))
+        ratios = at_stars / background.density.ravel()[pixel]
+        distances = ratios[background.is_field.ravel()[pixel]] ** (-1 / field.ndim)
+
+        # In a random field, the area within the j-th neighbour scatters by 1 / sqrt(j).
+        mode = 1.0
+        deviation = 1 / (field.ndim * np.sqrt(self.j))
         if len(distances) >= FEWEST_FIELD_STARS:
             deviation = max(distances.std(), deviation / 2)
-            histogram, edges = np.histogram(distances, 400, (0, 2 * np.median(distances)))
-            curve = ndimage.gaussian_filter1d(histogram.astype(float), deviation / 3 / edges[1])
-            peak = (curve.argmax() + 0.5) * edges[1]
-        return float(max(peak - _FERREIRA_SIGMA * deviation, peak / 10) ** -field.ndim)
+            mode = _mode(distances, smoothing=deviation / _HISTOGRAM_SMOOTHING)
+
+        cutoff = max(mode - _FERREIRA_SIGMA * deviation, mode / _SHORTEST_CUTOFF)
+        return float(cutoff**-field.ndim)
 
 
-def _random_moments(j: int, ndim: int) -> tuple[float, float]:
+def _mode(values: Floats, smoothing: float) -> float:
+    """Return the peak of the histogram of positive values, after a Gaussian `smoothing`."""
+    histogram, edges = np.histogram(values, _HISTOGRAM_BINS, (0, 2 * np.median(values)))
+    bin_width = edges[1]
+    curve = ndimage.gaussian_filter1d(histogram.astype(float), smoothing / bin_width)
+    return (curve.argmax() + 0.5) * bin_width
+
+
+def _random_moments(j: int, ndim: int) -> Moments:
     """Return the mean and standard deviation of the map of a random field of unit density.
 
     The estimate is unbiased over the stars, but a map gives more room to those that stand apart.
     """
     mean = (j - 1) / j
-    return mean, mean * _MAP_SCATTER[ndim] / j**0.5
+    return Moments(mean, mean * _MAP_SCATTER[ndim] / j**0.5)
 
 
 def _ceiling(field: Field, j: int) -> Floats:
@@ -150,33 +185,50 @@ def _ceiling(field: Field, j: int) -> Floats:
 
     It is reached only in voids, which interpolation would fill with the density of their rims.
     """
-    factor = int(np.ceil((field.counts.size / _MOST_BLOCKS) ** (1 / field.ndim)))
-    blocks = ndimage.distance_transform_edt(block_sum(field.counts, factor) == 0)
-    least = expand(blocks - np.sqrt(field.ndim), factor, field.grid.shape) * factor
-    return (j - 1) / ball_size(np.maximum(least, 1e-12) * field.grid.pixel, field.ndim)
+    block = int(np.ceil((field.counts.size / _MOST_BLOCKS) ** (1 / field.ndim)))  # in pixels
+    is_empty = block_sum(field.counts, block) == 0
+    # A star may be nearer than the centres of the blocks are, by up to their diagonal.
+    least_blocks = ndimage.distance_transform_edt(is_empty) - np.sqrt(field.ndim)
+    least_pixels = expand(least_blocks, block, field.grid.shape) * block
+    least_distance = np.maximum(least_pixels, 1e-12) * field.grid.pixel
+    return (j - 1) / ball_size(least_distance, field.ndim)
 
 
 def _observed_share(field: Field, radii: Floats) -> Floats:
-    """Return the fraction of the disc or sphere around each star that lies in the footprint."""
-    near = np.flatnonzero(radii > field.clearance)
-    centers, reach = field.grid.to_pixel(field.points[near]), radii[near] / field.grid.pixel
-    total = np.zeros(len(near))
+    """Return the share of the disc or sphere around each star that lies in the footprint.
+
+    `radii` and the result have the shape (n_stars,).
+    """
+    near_edge = np.flatnonzero(radii > field.clearance)
+    centers = field.grid.to_pixel(field.points[near_edge])  # (n_near, ndim)
+    pixel_radii = radii[near_edge, None] / field.grid.pixel
+
+    n_observed = np.zeros(len(near_edge))
     for offset in _even_ball(field.ndim):
-        samples = (centers + reach[:, None] * offset).T[::-1]
-        total += ndimage.map_coordinates(field.coverage, samples, order=1)
+        samples = centers + pixel_radii * offset
+        n_observed += ndimage.map_coordinates(field.coverage, samples.T[::-1], order=1)
+
     share = np.ones(len(radii))
-    share[near] = np.maximum(total, 1) / _SAMPLES_PER_BALL
+    share[near_edge] = np.maximum(n_observed, 1) / _SAMPLES_PER_BALL
     return share
 
 
 def _even_ball(ndim: int) -> Floats:
-    """Return points spread evenly, along a golden spiral, through the unit disc or sphere."""
+    """Return points spread evenly through the unit disc or sphere: (n_samples, ndim).
+
+    Each encloses the same area more than the last, and is turned from it by the golden angle. In a
+    sphere, the sine of the latitude steps on by another irrational number.
+    """
     k = np.arange(_SAMPLES_PER_BALL) + 0.5
     radius = ball_radius(k / _SAMPLES_PER_BALL * ball_size(1.0, ndim), ndim)
-    turn = np.pi * (3 - np.sqrt(5)) * k
-    height = 2 * (k * np.sqrt(2) % 1) - 1 if ndim == 3 else np.zeros_like(k)
-    flat = np.sqrt(1 - height**2)
-    return (radius * np.array([flat * np.cos(turn), flat * np.sin(turn), height])).T[:, :ndim]
+    golden_angle = np.pi * (3 - np.sqrt(5))
+    longitude = golden_angle * k
+    sin_latitude = 2 * (k * np.sqrt(2) % 1) - 1 if ndim == 3 else np.zeros_like(k)
+    cos_latitude = np.sqrt(1 - sin_latitude**2)
+    directions = np.column_stack(
+        [cos_latitude * np.cos(longitude), cos_latitude * np.sin(longitude), sin_latitude]
+    )
+    return radius[:, None] * directions[:, :ndim]
 
 
 def _relative_weights(field: Field, name: str) -> tuple[Floats, u.Quantity]:
@@ -189,5 +241,6 @@ def _relative_weights(field: Field, name: str) -> tuple[Floats, u.Quantity]:
             f"The weights column {name!r} is blank or negative in {bad.sum()} rows, or zero in "
             f"all. Leave such rows out, for example with --where '{name} > 0'."
         )
+    # Rows that count as one star give it their mean.
     weights = np.bincount(field.star_of_row, values) / np.bincount(field.star_of_row)
     return weights / weights.mean(), u.Quantity(weights.mean(), column.unit)

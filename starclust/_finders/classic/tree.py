@@ -11,7 +11,7 @@ from starclust._base import Floats, InputError, Ints
 from starclust._field import Field
 from starclust._finders.adaptive import adaptive_maps
 from starclust._finders.base import Detection, Finder, Meaning
-from starclust._finders.classic.cutoff import Cutoff, at_break, for_most_groups
+from starclust._finders.classic.cutoff import LATTICE_TOLERANCE, Cutoff, at_break, for_most_groups
 from starclust._finders.extents import connected_groups, from_hulls, split_by
 from starclust._finders.options import (
     Length,
@@ -80,7 +80,9 @@ class MinimumSpanningTree(Finder):
         "mean", u.Quantity, "RULE", "a length, mean, break or most-groups", words=_RULES
     )
     factor: float = option(1.0, float, "F", "cut at this multiple of the mean edge")
-    nsigma: float = option(0.0, float, "K", "cut so many standard deviations above that")
+    nsigma: float = option(
+        0.0, float, "K", "cut this many standard deviations above factor times the mean edge"
+    )
     min_g: float | None = option(None, float, "G", "the least clustering degree g")
     min_m: float | None = option(None, float, "M", "the least magnitude M")
     max_elongation: float | None = option(None, float, "E", "the greatest elongation")
@@ -104,34 +106,46 @@ class MinimumSpanningTree(Finder):
     def _rule(self) -> str:
         return self.cutoff if isinstance(self.cutoff, str) else "length"
 
-    def _detect(self, field: Field, background: Background) -> Detection:
-        links, lengths = field.stars.spanning_tree()
-        is_scaled = self._rule != "length" and bool(np.ptp(background.density) > 0)
-        scaled = lengths * _compression(field, background, links) if is_scaled else lengths
-        cutoff = replace(self._choose(field, links, scaled), is_scaled=is_scaled)
-        kept = scaled <= cutoff.length
-        if np.ptp(lengths) < 1e-6 * lengths.max() and self._rule != "length":
-            kept[:] = False  # a lattice, in which rounding alone would decide
-        group = connected_groups(len(field.points), links[kept], max(self.min_members, 2))
+    @property
+    def _fewest_stars(self) -> int:
+        return max(self.min_members, 2)  # a group has an edge
 
-        groups = split_by(group, group.max() + 1)
+    def _detect(self, field: Field, background: Background) -> Detection:
+        links, lengths = field.stars.spanning_tree()  # (n_edges, 2) and (n_edges,)
+
+        # Cut the tree. On an uneven background, a rule sees the edges scaled to its mean.
+        has_rule = self._rule != "length"
+        is_scaled = has_rule and bool(np.ptp(background.density) > 0)
+        scaled = lengths * _to_mean_background(field, background, links) if is_scaled else lengths
+        cutoff = replace(self._choose(field, links, scaled), is_scaled=is_scaled)
+        is_kept = scaled <= cutoff.length
+        if has_rule and np.ptp(lengths) < LATTICE_TOLERANCE * lengths.max():
+            is_kept[:] = False  # in a lattice, rounding alone would decide
+
+        # Gather the groups that remain.
+        group_of_star = connected_groups(len(field.points), links[is_kept], self._fewest_stars)
+        group_of_edge = np.where(is_kept, group_of_star[links[:, 0]], -1)
+        groups = split_by(group_of_star, group_of_star.max() + 1)
         n_stars = np.array([len(stars) for stars in groups])
-        group_of_edge = np.where(kept, group[links[:, 0]], -1) + 1
-        mean_scaled, spacings = (
-            np.bincount(group_of_edge, values, len(groups) + 1)[1:] / (n_stars - 1)
-            for values in (scaled, lengths)
-        )
-        g = scaled.mean() / mean_scaled
+
+        def mean_by_group(values: Floats) -> Floats:
+            """Average a value over the edges of each group: (n_edges,) to (n_groups,)."""
+            in_group = group_of_edge >= 0
+            totals = np.bincount(group_of_edge[in_group], values[in_group], len(groups))
+            return totals / (n_stars - 1)
+
+        # Apply the limits.
+        g = scaled.mean() / mean_by_group(scaled)
         m = g * n_stars
         passes = (g >= (self.min_g or 0)) & (m >= (self.min_m or 0))
         if self.max_elongation is not None:
-            passes &= (
-                np.array([_elongation(field.points[s]) for s in groups]) <= self.max_elongation
-            )
+            elongations = np.array([_elongation(field.points[stars]) for stars in groups])
+            passes &= elongations <= self.max_elongation
+
         # Small groups come first, so that one in the bay of a large group's hull is not lost.
         order = [k for k in np.argsort(n_stars, kind="stable") if passes[k]]
         return Detection(
-            from_hulls(field, [groups[k] for k in order], spacings[order]),
+            from_hulls(field, [groups[k] for k in order], mean_by_group(lengths)[order]),
             *adaptive_maps(field, background),
             columns={"g": g[order], "m": m[order]},
             resolved={"cutoff_length": cutoff.length * field.frame.unit},
@@ -139,8 +153,9 @@ class MinimumSpanningTree(Finder):
         )
 
     def _choose(self, field: Field, links: Ints, lengths: Floats) -> Cutoff:
+        """Apply the rule to the edges of the tree."""
         if self._rule == "most-groups":
-            return for_most_groups(links, lengths, max(self.min_members, 2))
+            return for_most_groups(links, lengths, self._fewest_stars)
         edges = np.sort(lengths)
         if self._rule == "break":
             return at_break(edges)
@@ -152,13 +167,20 @@ class MinimumSpanningTree(Finder):
         return Cutoff("mean", length, edges)
 
 
-def _compression(field: Field, background: Background, links: Ints) -> Floats:
-    """Return the factors that give each edge the length it would have on the mean background."""
+def _to_mean_background(field: Field, background: Background, links: Ints) -> Floats:
+    """Return the factors that give each edge the length it would have on the mean background.
+
+    Spacings go as density^(-1/d) in d dimensions, so the factor is (density / mean)^(1/d), averaged
+    over the two ends. `links` has the shape (n_edges, 2), and the result (n_edges,).
+    """
     mean = np.average(background.density, weights=field.coverage)
     at_stars = (field.grid.lookup(background.density, field.points) / mean) ** (1 / field.ndim)
-    return (at_stars[links[:, 0]] + at_stars[links[:, 1]]) / 2
+    first, second = links.T
+    return (at_stars[first] + at_stars[second]) / 2
 
 
 def _elongation(points: Floats) -> float:
+    """Return the ratio of the longest to the shortest principal axis of some points."""
     variances = np.linalg.eigvalsh(np.cov(points.T))
-    return float(np.sqrt(variances[-1] / max(variances[0], 1e-30 * variances[-1])))
+    largest = variances.max()
+    return float(np.sqrt(largest / max(variances.min(), 1e-30 * largest)))
