@@ -6,19 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 import shapely
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from starclust._background import Background
 from starclust._base import EdgeWarning, Floats, InputError, warn
 from starclust._catalog.astrometry import (
     ASTROMETRY,
     Astrometry,
-    astrometry_unit,
     find_astrometry,
     read_astrometry,
+    require_motions,
+    simulated_astrometry,
 )
-from starclust._catalog.measured import find_numeric
-from starclust._catalog.uncertainties import GAIA_MAGNITUDES, with_errors
+from starclust._catalog.uncertainties import gaia_magnitude, with_errors
 from starclust._field import Field
 from starclust._finders.base import Detection, Meaning
 from starclust._finders.mixture.members import (
@@ -36,7 +36,6 @@ from starclust._finders.mixture.model.search import Overdensity
 from starclust._finders.mixture.photometric import PLACEMENT_COLUMNS, PhotometricFinder
 from starclust._finders.multiscale import Multiscale
 from starclust._finders.options import option
-from starclust._vocabulary.names import listing
 
 #: The search by motion and that by position alone may each use this share of the false alarms.
 _FALSE_ALARM_SHARE = 0.5
@@ -114,15 +113,8 @@ class Comoving(PhotometricFinder):
         return {"proper_motion": self.proper_motion, "parallax": self.parallax}
 
     def _reads(self, table: Table) -> tuple[str, ...]:
-        columns = find_astrometry(table, self.proper_motion, self.parallax)
-        if not {"pmra", "pmdec"} <= set(columns.values):
-            east, north = (", ".join(ASTROMETRY[key][1]) for key in ("pmra", "pmdec"))
-            raise InputError(
-                f"The method comoving needs two columns of proper motion. It looked for {east} and "
-                f"for {north}, among: {listing(table.colnames)}. Name them with proper_motion "
-                "(--proper-motion), or use another method."
-            )
-        magnitude = None if columns.errors else find_numeric(table, GAIA_MAGNITUDES)
+        columns = require_motions(table, self.proper_motion, self.parallax)
+        magnitude = None if columns.errors else gaia_magnitude(table)
         photometry = () if self.isochrone is None else self._photometric_columns(table)
         return tuple(dict.fromkeys([*columns.names, *filter(None, [magnitude]), *photometry]))
 
@@ -133,7 +125,7 @@ class Comoving(PhotometricFinder):
 
     def _detect(self, field: Field, background: Background) -> Detection:
         table = field.catalog.table
-        astrometry, source = self._read_astrometry(table)
+        astrometry, source = self._read_astrometry(field)
         is_measured = np.isfinite(astrometry.values[:, 0])
         stars, rows = usable_stars(
             field, is_measured, f"a value in {', '.join(astrometry.columns)}"
@@ -169,11 +161,7 @@ class Comoving(PhotometricFinder):
             placements = [getattr(cluster.main.params, "placement", None) for cluster in clusters]
             placed, sequences = self._placements(table, colors, placements)
             columns |= placed
-        resolved = {
-            "proper_motion": astrometry.columns[:2],
-            "parallax": next(iter(astrometry.columns[2:]), None),
-            "errors_from": source or "the table",
-        }
+        resolved = {**astrometry.options, "errors_from": source or "the table"}
         flags = {"no_common_motion": np.isnan(columns["pmra"])}
         return detection_of(
             mixture, stars, clusters, columns, resolved=resolved, flags=flags, sequences=sequences
@@ -196,28 +184,25 @@ class Comoving(PhotometricFinder):
     def _inject(self, field: Field, points: Floats, rng: np.random.Generator) -> Table:
         """Give the members the errors of field stars, and the motion of a well measured one."""
         table = field.catalog.table
-        columns = find_astrometry(table, self.proper_motion, self.parallax)
-        astrometry, _ = self._read_astrometry(table)
+        astrometry, _ = self._read_astrometry(field)
         rows = field.rows[np.isfinite(astrometry.values[field.rows, 0])]
         donors = rng.choice(rows, len(points))
         noise = astrometry.variances[rows].sum(axis=1)
         mean = astrometry.values[rng.choice(rows[noise <= np.quantile(noise, 0.25)])]
         values = simulate_motions(field.frame, points, mean, astrometry.variances[donors], rng)
         members = Table({name: table[name][donors] for name in self._reads(table)})
-        for key, name, drawn in zip(astrometry.names, astrometry.columns, values.T, strict=True):
-            scale = ASTROMETRY[key][0].to(astrometry_unit(table, columns, name, key))
-            members[name] = Column(drawn * scale, unit=table[name].unit)
-        for name in set(columns.correlations.values()):
-            members[name] = np.zeros(len(points))
+        positions = field.frame.deproject(points)
+        members.update(simulated_astrometry(table, astrometry, values, positions))
         if self.isochrone is not None:
             modulus = 10 - 5 * np.log10(mean[2]) if len(mean) == 3 and mean[2] > 0 else None
             members.update(self._draw_photometry(table, rows, len(points), modulus, rng))
         return members
 
-    def _read_astrometry(self, table: Table) -> tuple[Astrometry, str]:
+    def _read_astrometry(self, field: Field) -> tuple[Astrometry, str]:
         """Return the astrometry, and what any missing errors were estimated from."""
+        table, positions = field.catalog.table, field.catalog.row_positions
         self._reads(table)
-        astrometry = read_astrometry(table, self.proper_motion, self.parallax)
+        astrometry = read_astrometry(table, self.proper_motion, self.parallax, positions=positions)
         if astrometry is None or "pmra" not in astrometry.names:
             raise InputError("Too few rows have a proper motion. Use another method.")
         return with_errors(astrometry, table)
