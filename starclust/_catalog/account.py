@@ -31,10 +31,7 @@ def describe_input(catalog: Catalog, parameters: Mapping[str, Any]) -> dict[str,
     used = [Used("position", list(catalog.columns), catalog.read_as)]
     missing: dict[str, str] = {}
     n_selected = len(table) if catalog.n_selected is None else catalog.n_selected
-    set_aside = {
-        "not selected": len(table) - n_selected,
-        "without a position": max(n_selected - len(rows), 0),
-    }
+    set_aside = rows_set_aside(len(table), n_selected, len(rows))
 
     with quietly():  # the finder reads the same columns, and gives the notes
         if "proper_motion" in parameters:
@@ -56,6 +53,12 @@ def describe_input(catalog: Catalog, parameters: Mapping[str, Any]) -> dict[str,
         "missing": missing,
         "set_aside": {reason: count for reason, count in set_aside.items() if count},
     }
+
+
+def rows_set_aside(n_rows: int, n_selected: int, n_placed: int) -> dict[str, int]:
+    """Count, by reason, the rows that are lost before any measurement is read."""
+    counts = {"not selected": n_rows - n_selected, "without a position": n_selected - n_placed}
+    return {reason: count for reason, count in counts.items() if count > 0}
 
 
 def _astrometry(

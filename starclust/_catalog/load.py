@@ -21,8 +21,8 @@ from starclust._catalog.positions.placeholders import placeholders
 from starclust._catalog.positions.plausibility import Verdict, is_running_number
 from starclust._catalog.where import select_rows
 from starclust._io.arrow import table_from_arrow
-from starclust._io.binary import OVERFLOW_KEY
 from starclust._io.files import read_table
+from starclust._io.tables import OVERFLOW_KEY
 from starclust._vocabulary import frames
 from starclust._vocabulary.axes import OPTION, counts_from_one
 from starclust._vocabulary.names import ucd_words

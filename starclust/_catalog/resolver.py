@@ -53,8 +53,8 @@ class Source:
         The unit that the user, the column or its name states, if any does.
     given_unit
         What the user wrote in brackets after the name, which is not questioned.
-    errors, error_kind
-        The column of the errors, and what it holds.
+    errors, error_kind, error_unit
+        The column of the errors, what it holds, and any unit that it states.
     """
 
     quantity: Quantity
@@ -64,6 +64,7 @@ class Source:
     given_unit: str = ""
     errors: str | None = None
     error_kind: ErrorKind = ErrorKind.SIGMA
+    error_unit: u.UnitBase | None = None
 
     @property
     def option(self) -> str:
@@ -136,17 +137,21 @@ def find_errors(table: Table, source: Source, other_names: Sequence[str] = ()) -
         own += [source.spelling.with_stem(stem) for stem in quantity.stems]
     for name, kind in error_columns(table.colnames, [*own, *other_names]):
         if holds_numbers(table[name]):
-            return replace(source, errors=name, error_kind=kind)
+            return _with(table, source, name, kind)
 
     loose = error_columns(table.colnames, quantity.stems)
     if quantity.ucd:
         described = columns_with_ucd(table, f"stat.error;{quantity.ucd}")
         loose += [(name, ErrorKind.SIGMA) for name in described]
     for name, kind in loose:
-        found = replace(source, errors=name, error_kind=kind)
+        found = _with(table, source, name, kind)
         if holds_numbers(table[name]) and not _belong_to_another(table, found):
             return found
     return source
+
+
+def _with(table: Table, source: Source, errors: str, kind: ErrorKind) -> Source:
+    return replace(source, errors=errors, error_kind=kind, error_unit=stated_unit(table, errors))
 
 
 def _belong_to_another(table: Table, source: Source) -> bool:
@@ -202,14 +207,13 @@ def read_errors(table: Table, source: Source, values: Floats) -> Floats:
             case ErrorKind.VARIANCE:
                 errors = np.sqrt(given)
             case _:
-                errors = given * _error_scale(table, source)
+                errors = given * _error_scale(source)
     return np.where(errors > 0, errors, np.nan)
 
 
-def _error_scale(table: Table, source: Source) -> float:
+def _error_scale(source: Source) -> float:
     """Return the factor that brings errors with a unit of their own to the unit of the values."""
-    own = None if source.errors is None else stated_unit(table, source.errors)
-    wanted = source.unit or source.quantity.unit
+    own, wanted = source.error_unit, source.unit or source.quantity.unit
     if own is None or source.given_unit or not own.is_equivalent(wanted):
         return 1.0
     return float(own.to(wanted))

@@ -13,7 +13,7 @@ from astropy.table import Table
 from starclust._base import Bools, InputError
 from starclust._catalog.measured import holds_numbers, numbers
 from starclust._vocabulary.names import resolve_column
-from starclust._vocabulary.values import unmask
+from starclust._vocabulary.values import EXACT_INTEGERS, unmask
 
 OPTION = "where (--where)"
 MAX_LENGTH = 100_000  # characters: room for a list of some 4,000 Gaia ids
@@ -292,7 +292,7 @@ def _as_numbers(value: _Value) -> _Value:
     if _kind(value) != "U" or not np.ndim(value.data) or not holds_numbers(value.data):
         return value
     data = numbers(np.where(value.known, value.data, ""), f"A column in {OPTION}")
-    if np.any(np.abs(data) >= 2**53):  # identifiers, whose last digits a float would lose
+    if np.any(np.abs(data) >= EXACT_INTEGERS):  # identifiers, whose last digits a float would lose
         return value
     return _Value(data, ~np.isnan(data))
 

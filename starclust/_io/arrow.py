@@ -1,19 +1,13 @@
-"""Tables of pyarrow, and its parser for regular text."""
+"""From the tables and columns of pyarrow to those of astropy."""
 
-import re
-from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from astropy.table import Column, Table
 
 from starclust._base import Bools
-from starclust._io.text.cells import BLANKS
-from starclust._vocabulary.values import NULLS, make_column, spellings
-
-# A comment, a rule, or a row of nothing but separators.
-_ODD_LINE = re.compile(rb'\n(?:[ \t]*#|[-=+|:;, \t"]+(?:\n|\Z))')
-_NEWLINE, _BLANK, _QUOTE, _MINUS, _ZERO = b'\n "-0'
+from starclust._vocabulary.values import make_column
 
 
 def table_from_arrow(table: Any) -> Table:
@@ -23,14 +17,14 @@ def table_from_arrow(table: Any) -> Table:
 
 def from_arrow(column: Any) -> Column:
     """Convert a column of pyarrow, with nulls as masked values; integers stay integers."""
-    data, missing = _arrays(column)
+    data, missing = to_arrays(column)
     data = np.require(data, requirements="W")
     if data.dtype.kind in "biuf":
         data[missing] = np.nan if data.dtype.kind == "f" else 0
     return make_column(data, missing)
 
 
-def _arrays(column: Any) -> tuple[Any, Bools]:
+def to_arrays(column: Any) -> tuple[Any, Bools]:
     """Return the values of a column, which may be pyarrow's own memory, and which are null."""
     import pyarrow as pa
 
@@ -43,9 +37,10 @@ def _arrays(column: Any) -> tuple[Any, Bools]:
     missing = np.zeros(len(column), bool)
     if column.null_count:
         missing = ~_bits(column.buffers()[0], column)
-    plainer = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-    if pa.types.is_decimal(column.type) or column.type in plainer:
-        column = column.cast(plainer.get(column.type, pa.float64()))
+    if pa.types.is_decimal(column.type):
+        column = _from_decimals(column)
+    elif (plain := plain_type(column.type)) != column.type:
+        column = column.cast(plain)
     if column.type in (pa.string(), pa.large_string()):
         return _text(column), missing
     if pa.types.is_boolean(column.type):
@@ -56,6 +51,29 @@ def _arrays(column: Any) -> tuple[Any, Bools]:
         data.flags.writeable = False
         return data, missing
     return column.to_numpy(zero_copy_only=False), missing
+
+
+def plain_type(kind: Any) -> Any:
+    """Return a type without ``string_view`` and ``binary_view``, of which Arrow takes no rows."""
+    import pyarrow as pa
+
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return pa.large_list(plain_type(kind.value_type)) if "_view" in str(kind) else kind
+    if pa.types.is_struct(kind):
+        return pa.struct([part.with_type(plain_type(part.type)) for part in kind])
+    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.binary()}.get(kind, kind)
+
+
+def _from_decimals(column: Any) -> Any:
+    """Recast decimals. Databases export identifiers as whole ones, which must keep every digit."""
+    import pyarrow as pa
+
+    if column.type.scale > 0:
+        return column.cast(pa.float64())
+    for kind in (pa.int64(), pa.uint64()):
+        with suppress(pa.ArrowInvalid):
+            return column.cast(kind)
+    return column.cast(pa.large_string())
 
 
 # These read the buffers of Arrow's columnar format. Its own to_numpy imports pandas, turns
@@ -84,105 +102,3 @@ def _text(column: Any) -> Any:
     padded = np.zeros((len(column), max(lengths.max(), 1)), np.uint32)
     padded[np.arange(padded.shape[1]) < lengths[:, None]] = characters
     return padded.view(f"U{padded.shape[1]}")[:, 0]
-
-
-def parse_block(
-    block: bytes, separator: str, width: int, wanted: Sequence[int], as_text: Collection[int]
-) -> list[Any] | None:
-    """Parse the `wanted` columns of rows that all have `width` cells, or else return None.
-
-    Numbers come back in masked arrays. A column stays text if it is in `as_text`, or if
-    numbers would lose something of it.
-    """
-    import pyarrow as pa
-    from pyarrow import csv
-
-    if b"#" in block and _has_odd_line(block):
-        return None
-    has_quotes = b'"' in block
-    if separator == BLANKS:
-        if b" '" in block or b"\n'" in block:
-            return None
-        block, separator = _with_single_blanks(block), " "
-    elif has_quotes and f'{separator} "'.encode() in block:
-        return None
-    if separator == " " and b"  " in block and not has_quotes:
-        return None
-
-    def read(texts: Collection[int]) -> Any:
-        return csv.read_csv(
-            pa.BufferReader(block),
-            csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False),
-            csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
-            csv.ConvertOptions(
-                null_values=spellings(NULLS),
-                column_types={str(index): pa.string() for index in texts},
-                include_columns=list(map(str, wanted)),
-            ),
-        )
-
-    try:
-        table = read(as_text)
-        if has_quotes and len(table) != count_lines(block) + (not block.endswith(b"\n")):
-            return None  # a stray quote may have swallowed rows
-        # A rule or an empty row leaves a null or text in every column.
-        is_suspect = all(c.null_count or c.type == pa.string() for c in table.columns)
-        if is_suspect and _has_odd_line(block):
-            return None
-        columns = [None if pa.types.is_temporal(c.type) else _part(c) for c in table.columns]
-        spoilt = _spoilt(block, dict(zip(wanted, columns, strict=True)))
-        if spoilt:
-            return [_part(column) for column in read([*as_text, *spoilt]).columns]
-    except pa.ArrowInvalid:
-        return None
-    return columns
-
-
-def _part(column: Any) -> Any:
-    data, missing = _arrays(column)
-    return data if data.dtype.kind == "U" else np.ma.MaskedArray(data, missing)
-
-
-def _has_odd_line(block: bytes) -> bool:
-    first_line = block[: block.find(b"\n") + 1 or None]
-    return bool(_ODD_LINE.search(block) or _ODD_LINE.match(b"\n" + first_line))
-
-
-def count_lines(block: bytes) -> int:
-    """Count the newlines, several times faster than `bytes.count` does."""
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
-
-
-def _spoilt(block: bytes, columns: dict[int, Any]) -> list[int]:
-    """List the columns that were taken for times, or whose numbers lost digits or a sign."""
-
-    def largest(index: int, kinds: str) -> float:
-        data = np.asarray(columns.get(index))
-        if data.dtype.kind not in kinds or not data.size:
-            return np.nan
-        return max(float(np.fmax.reduce(data)), -float(np.fmin.reduce(data)))
-
-    # Sexagesimal angles pass for times, too; and identifiers beyond 64 bits for floats.
-    found = [i for i, c in columns.items() if c is None or 2**63 <= largest(i, "f") < np.inf]
-    degrees = [i for i in columns if largest(i, "i") <= 90 and largest(i + 1, "if") <= 60]
-    return found + degrees if degrees and _has_minus_zero(block) else found
-
-
-def _has_minus_zero(block: bytes) -> bool:
-    """Look for -0 or -00 as a whole number, as in the degrees of a declination."""
-    data = np.frombuffer(block, np.uint8)
-    after = np.flatnonzero(data[:-3] == _MINUS) + 2
-    after = after[data[after - 1] == _ZERO]
-    after += data[after] == _ZERO
-    return bool(np.isin(data[after], list(b' \t,;|"')).any())
-
-
-def _with_single_blanks(block: bytes) -> bytes:
-    """Leave one blank between cells and none at the ends of a line."""
-    data = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
-    is_blank = data == _BLANK
-    if b'"' in block:
-        is_blank &= ~np.logical_xor.accumulate(data == _QUOTE)
-    is_spare = is_blank.copy()
-    is_spare[1:] &= is_blank[:-1] | (data[:-1] == _NEWLINE)
-    return data[~is_spare].tobytes().replace(b" \n", b"\n").rstrip(b" ")

@@ -8,25 +8,24 @@ import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any
 
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
 from starclust._base import InputError, Ints, StarclustWarning
-from starclust._io.binary import Source, read_fits, read_parquet
+from starclust._io.fits import read_fits
+from starclust._io.parquet import read_parquet
+from starclust._io.tables import Chooser, Source
 from starclust._io.text.blocks import Text, read_all
 from starclust._io.text.delimited import Delimited
 from starclust._io.text.formats import open_text
 from starclust._vocabulary.names import listing
-
-#: Names the columns that are needed, given a few rows of all of them.
-Chooser: TypeAlias = Callable[[Table], list[str]]
 
 MAX_UNPACKED = 8 * 2**30  # bytes of a compressed file that is read whole
 MAX_PACKINGS = 3  # a download is at times compressed a second time

@@ -7,9 +7,9 @@ import re
 from astropy.table import Table
 
 from starclust._base import InputError
-from starclust._io.binary import (
+from starclust._io.fits import read_fits
+from starclust._io.tables import (
     choose_table,
-    read_fits,
     warn_of_missing_rows,
     warn_of_other_tables,
     warn_of_row_limit,

@@ -14,6 +14,8 @@ from starclust._base import Bools, Floats
 NULLS: tuple[str, ...] = ("", "null", "nan", "none", "na", "n/a", "#n/a", "<na>", "indef", "\\n")
 NULLS += ("-", "--", "---", "...", "?", "~", "\u2013", "\u2014")
 NULLS += ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
+#: A float holds every whole number below this.
+EXACT_INTEGERS = 2**53
 MINUS_SIGNS = "\u2212\u2013\u2010\u2011"
 
 _PLAIN = str.maketrans(MINUS_SIGNS + "\xa0\u202f", "----  ")
@@ -30,6 +32,9 @@ _LAST_SIGN = re.compile(r"(.*[^\seE,;])[\s,;]*([+-].*)")
 _DESIGNATION = re.compile(
     r"(?:.*J|.*[a-zA-Z] )?(\d\d)([0-5]\d)([0-6]\d)\.?(\d*) ?([+-]\d\d)([0-5]\d)([0-6]\d)\.?(\d*)"
 )
+# A whole number of 16 digits or more, but not a fill value written in full: a power of ten, nines,
+# or 1e20 or the largest number in float32.
+_LONG_IDENTIFIER = re.compile(r"[+-]?(?!(10*|9+)\b|100000002004|340282346638)\d{16,}(\.0*)?")
 _TRUTHS = ("true", "false")
 _STRIPPED_AT_ONCE = 2**14
 _PROBE = 50  # cells that are looked at one by one before a whole column is converted
@@ -110,7 +115,7 @@ def numbers_among_words(cells: Any) -> tuple[Floats, Bools]:
     is_number = np.array([_is_number(cell) for cell in cells.tolist()], dtype=bool)
     values = np.full(len(cells), np.nan)
     numbers = _numbers(cells[is_number].astype(StringDType()))
-    if numbers is None:  # decimal commas and points together, say
+    if numbers is None:  # long identifiers, or decimal commas and points together
         is_number[:] = False
     else:
         values[is_number] = numbers
@@ -216,22 +221,34 @@ def _numbers(cells: Any) -> Any:
 
 
 def _cast(cells: Any) -> Any:
+    """Convert text in the standard notation to the first type that keeps every digit, or None."""
     for dtype in (np.int64, np.uint64):
         try:
             values = cells.astype(dtype)
         except OverflowError:
             continue
         except ValueError:
-            break
+            return _floats(cells)
         # The degrees in "-00 30 00" carry a sign that only a float can keep.
         signed_zero = np.strings.startswith(cells[values == 0], "-").any()
-        return cells.astype(float) if signed_zero and values.max() < 2**53 else values
-    else:
-        return None  # identifiers beyond 64 bits stay text, which keeps every digit
+        is_small = np.abs(values.astype(float)).max() < EXACT_INTEGERS
+        return cells.astype(float) if signed_zero and is_small else values
+    return None  # identifiers beyond 64 bits stay text, which keeps every digit
+
+
+def _floats(cells: Any) -> Any:
+    """Convert text to floats, unless it is no number or holds identifiers that they would round."""
     try:
-        return cells.astype(float)
+        values = cells.astype(float)
     except ValueError:
         return None
+    has_identifiers = any(map(_LONG_IDENTIFIER.fullmatch, cells[is_long(values)].tolist()))
+    return None if has_identifiers else values
+
+
+def is_long(values: Floats) -> Bools:
+    """Mark the numbers that are too large for a float to hold their last digit."""
+    return (np.abs(values) >= EXACT_INTEGERS) & np.isfinite(values)
 
 
 def _standard_notation(cells: Any) -> Any:

@@ -11,6 +11,7 @@ from astropy.table import MaskedColumn, Table
 from survey.skies import CORNER, MIDDLE, QUICK, centers, disc, sky, small
 
 from starclust import InputError, NearestNeighbor, StarclustWarning, survey
+from starclust._io import parquet as _parquet
 from starclust.survey._input import pieces as _pieces
 from starclust.survey._input import source as _source
 from starclust.survey._input.selection import Selection
@@ -25,7 +26,7 @@ WHERE = "mag < 19"
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(_pieces, "PIECE_ROWS", 700)
-    monkeypatch.setattr(_pieces, "_BATCH_ROWS", 300)
+    monkeypatch.setattr(_parquet, "_BATCH_ROWS", 300)
 
 
 @pytest.fixture(scope="module")
@@ -79,10 +80,14 @@ def test_every_format_gives_the_same_clusters_and_members(name, stars, expected,
 
 def test_parquet_is_read_only_in_the_needed_columns(stars, client, tmp_path, monkeypatch):
     pq.write_table(as_arrow(stars), tmp_path / "stars.parquet")
-    asked, batches = [], _pieces._ParquetRows._batches
-    monkeypatch.setattr(
-        _pieces._ParquetRows, "_batches", lambda *args: asked.append(args[2]) or batches(*args)
-    )
+    asked, batches = [], _parquet._batches
+
+    def noting(file, columns, rows):
+        if columns is not None or rows[-1] >= len(rows):  # not the first rows, which are a sample
+            asked.append(columns)
+        return batches(file, columns, rows)
+
+    monkeypatch.setattr(_parquet, "_batches", noting)
     survey.find_clusters(tmp_path / "stars.parquet", tmp_path / "o", where=WHERE, scheduler=client)
     assert asked == [["ra", "dec", "mag"]] * 4 + [None] * 3  # a trial, the pieces, the members
 

@@ -106,10 +106,8 @@ def parallax_unit(
     name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
     is_named_so = source.spelling.stem in source.quantity.stems
     if source.unit is not None:
-        if source.given_unit or source.unit.is_equivalent(u.mas):
-            return Settled(source.unit)
-        unit = source.unit
-    elif not is_named_so and _MODULUS.search(plain):
+        return Settled(source.unit)
+    if not is_named_so and _MODULUS.search(plain):
         unit = u.mag
     elif not is_named_so and _DISTANCE.search(plain):
         unit = u.kpc if typical < _FEWEST_PARSECS else u.pc

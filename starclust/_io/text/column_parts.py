@@ -5,10 +5,10 @@ from astropy.table import Column
 from numpy.dtypes import StringDType
 
 from starclust._io.text.lines import Part
-from starclust._vocabulary.values import make_column, parse_column, text_column
+from starclust._vocabulary.values import EXACT_INTEGERS, make_column, parse_column, text_column
 
 
-class Pile:
+class ColumnParts:
     """The parts of one column, which need not be of one type.
 
     Numbers of one type go into a buffer that grows in place, so that they are never held twice.
@@ -19,6 +19,7 @@ class Pile:
         self._runs: list[tuple[np.dtype, bytearray]] = []
         self._missing = bytearray()
         self._kinds: set[str] = set()
+        self._has_long_integers = False
 
     def add(self, part: Part) -> None:
         """Append the next rows."""
@@ -28,6 +29,8 @@ class Pile:
         missing = np.ma.getmaskarray(part)
         if not missing.all():
             self._kinds.add(part.dtype.kind)
+            if part.dtype.kind == "i":
+                self._has_long_integers |= max(part.max(), -part.min()) >= EXACT_INTEGERS
         if not self._runs or self._runs[-1][0] != part.dtype:
             self._runs.append((part.dtype, bytearray()))
         self._runs[-1][1].extend(np.ascontiguousarray(part).data)
@@ -36,9 +39,8 @@ class Pile:
     @property
     def is_mixed(self) -> bool:
         """Whether the parts cannot be joined without going back to their text."""
-        return bool(self._texts and self._runs) or (
-            len(self._kinds) > 1 and self._kinds != {"i", "f"}
-        )
+        fit_in_floats = self._kinds == {"i", "f"} and not self._has_long_integers
+        return bool(self._texts and self._runs) or (len(self._kinds) > 1 and not fit_in_floats)
 
     def column(self, declared: np.dtype | None) -> Column:
         """Join the parts, in the `declared` type if there is one and the cells allow it."""

@@ -13,9 +13,9 @@ import numpy as np
 from astropy.table import Column, Table
 
 from starclust._base import Ints, StarclustWarning
-from starclust._io.arrow import count_lines
 from starclust._io.text.blocks import Text
-from starclust._io.text.column_parts import Pile
+from starclust._io.text.column_parts import ColumnParts
+from starclust._io.text.compiled import count_lines
 from starclust._io.text.layout import Layout
 from starclust._io.text.lines import TAIL_BYTES, Lines, Part, check_last_cell
 from starclust._parallel.threads import map_ahead
@@ -63,13 +63,13 @@ class Delimited:
     def read(self, names: list[str] | None = None, rows: Ints | None = None) -> Table:
         """Return the named columns of some rows, which ascend; by default all of either."""
         wanted = self._wanted(names)
-        piles = self._collect(wanted, (), rows)
+        gathered = self._collect(wanted, (), rows)
         # What passed for numbers in one block may have been names, as a later one shows.
-        if mixed := [index for index in wanted if piles[index].is_mixed]:
+        if mixed := [index for index in wanted if gathered[index].is_mixed]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", StarclustWarning)  # they have been given
-                piles |= self._collect(mixed, mixed, rows)
-        table = self._table(piles)
+                gathered |= self._collect(mixed, mixed, rows)
+        table = self._table(gathered)
         # Separators at the edges of a row make columns with neither a name nor a value.
         for label, name in zip(self.layout.names, self.names, strict=True):
             is_spare = names is None and rows is None and re.fullmatch(r"(col\d+)?", label)
@@ -81,10 +81,10 @@ class Delimited:
         """Yield the named columns, a block of rows at a time."""
         wanted = self._wanted(names)
         for parts in self._parts(wanted, ()):
-            piles = {index: Pile() for index in wanted}
-            for pile, part in zip(piles.values(), parts, strict=True):
-                pile.add(part)
-            yield self._table(piles)
+            gathered = {index: ColumnParts() for index in wanted}
+            for column, part in zip(gathered.values(), parts, strict=True):
+                column.add(part)
+            yield self._table(gathered)
 
     def sample(self) -> Table:
         """Return the first rows."""
@@ -98,24 +98,25 @@ class Delimited:
 
     def _collect(
         self, wanted: list[int], as_text: Collection[int], rows: Ints | None
-    ) -> dict[int, Pile]:
-        piles = {index: Pile() for index in wanted}
+    ) -> dict[int, ColumnParts]:
+        gathered = {index: ColumnParts() for index in wanted}
         start = 0
         for parts in self._parts(wanted, as_text):
             stop = start + len(parts[0])
             kept = None if rows is None else rows[(rows >= start) & (rows < stop)] - start
-            for pile, part in zip(piles.values(), parts, strict=True):
-                pile.add(part if kept is None else part[kept])
+            for column, part in zip(gathered.values(), parts, strict=True):
+                column.add(part if kept is None else part[kept])
             start = stop
             if self.is_typed and rows is not None and start > rows.max(initial=-1):
                 break  # the rest can change no type
-        return piles
+        return gathered
 
-    def _table(self, piles: dict[int, Pile]) -> Table:
+    def _table(self, gathered: dict[int, ColumnParts]) -> Table:
         columns = {}
-        for index in list(piles):
+        for index in list(gathered):
             name, declared = self.names[index], self.declared.get(self.names[index])
-            column = piles.pop(index).column(self.declared[name].dtype if self.is_typed else None)
+            dtype = self.declared[name].dtype if self.is_typed else None
+            column = gathered.pop(index).column(dtype)
             unit = self.layout.units[index] if index < len(self.layout.units) else ""
             if (unit := re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip('"')).strip("-"):
                 column.unit = u.Unit(unit, parse_strict="silent")

@@ -8,7 +8,7 @@ from astropy.io import ascii as astropy_ascii
 from astropy.table import Column, Table
 
 from starclust._base import InputError, warn
-from starclust._io import binary
+from starclust._io import tables
 from starclust._io.text.blocks import HEAD, Text, decode
 from starclust._io.text.cells import BLANKS, Splitter, is_row
 from starclust._io.text.delimited import Delimited
@@ -108,7 +108,7 @@ def _read_ipac(text: str, name: str) -> Table:
     table = _read_with_astropy(text, name, format="ipac")
     promised = re.search(r"(?m)^\\RowsRetrie?ved *= *(\d+)", text[:HEAD])
     if promised and int(promised[1]) > len(table):
-        binary.warn_of_missing_rows(name, int(promised[1]), len(table))
+        tables.warn_of_missing_rows(name, int(promised[1]), len(table))
     return table
 
 
@@ -170,7 +170,7 @@ def _read_with_readme(text: Text, path: Path) -> Table | None:
             table = _read_with_astropy(header + text.whole(), path.name, format="cds")
             summary = re.search(rf"(?m)^ *{re.escape(stem)} +\d+ +(\d+) ", description)
             if summary and int(summary[1]) > len(table):
-                binary.warn_of_missing_rows(path.name, int(summary[1]), len(table))
+                tables.warn_of_missing_rows(path.name, int(summary[1]), len(table))
             return table
     return None
 
@@ -179,9 +179,9 @@ def _read_vizier(text: str, name: str, hdu: int | str | None) -> Table:
     """Read one table of a VizieR export, with the UCDs and the frame in its comments."""
     preamble, *sections = re.split(r"\n#Table[ \t]+", text)
     names = {n: s[: s.find("\n")].strip(": \t") for n, s in enumerate(sections, start=1)} or {1: ""}
-    number = binary.choose_table(names, hdu)
+    number = tables.choose_table(names, hdu)
     if hdu is None and len(sections) > 1:
-        binary.warn_of_other_tables(name, len(sections))
+        tables.warn_of_other_tables(name, len(sections))
     if sections:  # blank lines stand in for what goes before, so that line numbers stay true
         before = sum(part.count("\n") + 1 for part in [preamble, *sections[: number - 1]])
         section = "\n" * before + "#" + sections[number - 1] + "\n" * (number < len(sections))
@@ -200,5 +200,5 @@ def _read_vizier(text: str, name: str, hdu: int | str | None) -> Table:
     if len(systems := {frame_name(*system) for system in found}) == 1:
         table.meta[FRAME_KEY] = systems.pop()
     if re.search(r"(?mi)^#INFO.*(truncated result|OVERFLOW)", section[:HEAD] + section[-5000:]):
-        binary.warn_of_row_limit(name, table)
+        tables.warn_of_row_limit(name, table)
     return table

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from starclust._base import InputError, warn
-from starclust._io.arrow import parse_block
 from starclust._io.text.cells import BLANKS, COMMENT, Splitter, aligned_cuts, is_row
+from starclust._io.text.compiled import parse_block
 from starclust._io.text.layout import Layout
 from starclust._vocabulary.values import is_numeric
 

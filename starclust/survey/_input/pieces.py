@@ -1,8 +1,7 @@
 """A catalogue as a sequence of pieces, each small enough to be read at once."""
 
-import io
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,21 +10,17 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from starclust._base import Ints, require
+from starclust._base import Ints
 from starclust._io import read_table, stream_table
-from starclust._io.arrow import table_from_arrow
-from starclust._io.binary import chosen_tables, read_fits
 from starclust._io.files import reading
+from starclust._io.fits import chosen_tables, read_fits
+from starclust._io.parquet import count_rows, read_parquet
+from starclust._io.tables import Chooser
 
 #: Either keeps the memory for reading a piece well below that for searching a tile.
 PIECE_ROWS = 2_000_000
 PIECE_BYTES = 2**27
 _SAMPLE_ROWS = 1000
-#: Parquet is decoded so many rows at a time, which in all of Gaia's columns is some 40 MB.
-_BATCH_ROWS = 2**16
-
-#: Names the columns that are needed, given a few rows of all of them.
-Chooser = Callable[[Table], list[str]]
 
 
 class Piece(ABC):
@@ -144,74 +139,14 @@ class _FitsRows(_FileRows):
 @dataclass(frozen=True)
 class _ParquetRows(_FileRows):
     def _read(self, choose: Chooser | None, rows: Ints | None) -> Table:
-        names = stored = None
+        names = None
         if choose is not None:
-            with reading(self.path), _parquet(self.path) as file:
-                batch = next(file.iter_batches(_SAMPLE_ROWS, use_threads=False))
-                sample = _from_batches(file, [_without_views(batch)], None)
+            with reading(self.path):
+                sample = read_parquet(self.path, rows=np.arange(min(self.stop, _SAMPLE_ROWS)))
             names = choose(sample)  # an error in the answer is no fault of the file
-            # Astropy stores a masked column or a SkyCoord as several, such as "ra" and "ra.mask".
-            stored = [n for n in batch.schema.names if n in names or n.split(".")[0] in names]
-        with reading(self.path), _parquet(self.path) as file:
-            return _from_batches(file, list(self._batches(file, stored, rows)), names)
-
-    def _batches(self, file: Any, columns: list[str] | None, rows: Ints | None) -> Iterator[Any]:
-        """Yield some rows in batches, and decode no row group beyond the last of them in it."""
         wanted = np.arange(self.start, self.stop) if rows is None else self.start + rows
-        sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
-        starts = np.cumsum([0, *sizes])
-        groups = np.split(wanted, np.searchsorted(wanted, starts[1:-1]))
-        if not len(wanted):
-            yield _without_views(next(file.iter_batches(1, None, columns, use_threads=False)))[:0]
-        for group, chosen in enumerate(groups):
-            chosen = chosen - starts[group]
-            batches = file.iter_batches(_BATCH_ROWS, [group], columns, use_threads=False)
-            while len(chosen):
-                batch = next(batches)
-                here = chosen[: np.searchsorted(chosen, len(batch))]
-                chosen = chosen[len(here) :] - len(batch)
-                if len(here):
-                    batch = _without_views(batch)
-                    yield batch if len(here) == len(batch) else batch.take(here)
-
-
-def _without_views(batch: Any) -> Any:
-    """Recast the ``string_view`` and ``binary_view`` columns, of which Arrow cannot take rows."""
-    import pyarrow as pa
-
-    def plain(kind: Any) -> Any:
-        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-            return pa.large_list(plain(kind.value_type)) if "_view" in str(kind) else kind
-        if pa.types.is_struct(kind):
-            return pa.struct([part.with_type(plain(part.type)) for part in kind])
-        views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.binary()}
-        return views.get(kind, kind)
-
-    schema = pa.schema([column.with_type(plain(column.type)) for column in batch.schema])
-    return batch if schema.equals(batch.schema) else batch.cast(schema)
-
-
-def _parquet(path: Path) -> Any:
-    from pyarrow import parquet
-
-    return parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20)
-
-
-def _from_batches(file: Any, batches: list[Any], names: list[str] | None) -> Table:
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    table = pa.Table.from_batches(batches)
-    metadata = file.schema_arrow.metadata or {}
-    if b"table_meta_yaml" not in metadata:
-        return table_from_arrow(table)
-    # Only astropy's own reader restores the units and masks that astropy wrote.
-    require("pandas", "parquet")
-    buffer = io.BytesIO()
-    parquet.write_table(
-        table.replace_schema_metadata(metadata), buffer, compression="none", use_dictionary=False
-    )
-    return Table.read(buffer, format="parquet", include_names=names)
+        with reading(self.path):
+            return read_parquet(self.path, names, wanted)
 
 
 def divide_table(table: Table) -> list[InMemory]:
@@ -225,9 +160,7 @@ def divide(path: Path, hdu: int | str | None) -> list[FilePiece]:
         with path.open("rb") as stream:
             start = stream.read(9)
         if start.startswith(b"PAR1") and hdu is None:
-            with _parquet(path) as file:
-                spans = _spans(file.metadata.num_rows, PIECE_ROWS)
-            return [_ParquetRows(path, *span) for span in spans]
+            return [_ParquetRows(path, *span) for span in _spans(count_rows(path), PIECE_ROWS)]
         if start == b"SIMPLE  =" and (pieces := _divide_fits(path, hdu)):
             return pieces
     return [_WholeFile(path, hdu)]

@@ -3,22 +3,25 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 
 from starclust._base import Bools, EdgeWarning, Floats, InputError, Ints, StarclustWarning, warn
 from starclust._catalog import Catalog, load_catalog, select_rows, where_columns
-from starclust._catalog.astrometry import find_astrometry, read_astrometry
-from starclust._catalog.measured import real_unit
+from starclust._catalog.account import describe_input, rows_set_aside
+from starclust._catalog.astrometry import Astrometry, find_astrometry, read_astrometry
+from starclust._catalog.measured import numbers, real_unit
 from starclust._catalog.positions.choosing import choose_columns
 from starclust._catalog.positions.converting import read_coordinates
 from starclust._finders import Finder
-from starclust._vocabulary.frames import parse_frame, system_of_frame
+from starclust._vocabulary.frames import parse_frame, system_of_frame, with_coordinate_motions
 from starclust._vocabulary.names import listing, ucd_words
+from starclust._vocabulary.quantities import ErrorKind
 from starclust._vocabulary.values import unmask
 from starclust.survey._input.footprint import Footprint
 from starclust.survey._input.pieces import FilePiece, Piece
@@ -76,6 +79,8 @@ class Summary:
         The warnings about its file, and those about the values in it.
     carried
         The name, unit and UCD of each of `Stars.values`.
+    notes, input
+        The warnings about those columns, and the account of what was read.
     """
 
     n_rows: int
@@ -87,6 +92,8 @@ class Summary:
     remarks: list[str]
     doubts: list[str]
     carried: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    input: dict[str, Any] = field(default_factory=dict)
 
 
 def carried_table(stars: Stars, carried: list[list[str]]) -> Table:
@@ -170,38 +177,61 @@ class Selection:
             raise
 
     def _stars(self, table: Table, rows: Ints, remarks: list[str]) -> tuple[Summary, Stars, Floats]:
-        n_rows = len(table)
+        """Return what `load` does, given the table that was read and the numbers of its rows."""
+        n_rows, table = len(table), with_coordinate_motions(table)
         with collected_warnings() as doubts:
             table = Table(table.columns[tuple(self._needed(table))], meta=table.meta, copy=False)
             if self.where is not None:
                 chosen = np.flatnonzero(select_rows(table, self.where))
                 table, rows = table[chosen], rows[chosen]
             catalog = self._positions(table) if len(rows) else None
-            carried = self.finder._reads(table) if self.finder and catalog else ()
-        if catalog is not None and len(catalog.rows) < len(table):
-            with collected_warnings() as doubts:  # `review` counts the rows that were set aside
-                self._positions(table[catalog.rows])
         if catalog is None:
             none = Stars(rows[:0], np.zeros((0, 2)), rows[:0])
-            return Summary(n_rows, len(rows), 0, 0, [], [], remarks, []), none, np.zeros(0)
+            lost = {"used": [], "missing": {}, "set_aside": rows_set_aside(n_rows, len(rows), 0)}
+            summary = Summary(n_rows, len(rows), 0, 0, [], [], remarks, [], input=lost)
+            return summary, none, np.zeros(0)
+        if len(catalog.rows) < len(table):
+            with collected_warnings() as doubts:  # `review` counts the rows that were set aside
+                self._positions(table[catalog.rows])
+
         usable, positions = catalog.rows, catalog.positions
         if self.footprint is not None:
             inside = self.footprint.contains(positions)
             usable, positions = usable[inside], positions[inside]
-        values = tuple(_numbers(table, name)[usable] for name in carried)
+
+        with collected_warnings() as notes:
+            carried = self.finder._reads(table) if self.finder else ()
+            values = tuple(_numbers(table, name)[usable] for name in carried)
+            astrometry = self._astrometry(catalog)
+            account = self._account(catalog, n_rows)
         stars = Stars(healpix.cells_of(positions), positions, rows[usable], values)
+        units = {name: real_unit(table[name].unit) for name in carried} | _settled_units(astrometry)
         summary = Summary(
             *(n_rows, len(rows), len(catalog.rows), len(stars)),
             span=[int(stars.cells.min()), int(stars.cells.max())] if len(stars) else [],
             columns=list(catalog.columns),
             remarks=remarks,
             doubts=doubts,
-            carried=[
-                [name, str(real_unit(table[name].unit) or ""), ";".join(ucd_words(table, name))]
-                for name in carried
-            ],
+            carried=[[n, str(units[n] or ""), ";".join(ucd_words(table, n))] for n in carried],
+            notes=list(dict.fromkeys(notes)),
+            input=account,
         )
-        return summary, stars, self._parallaxes(table)[usable]
+        return summary, stars, _sure_parallaxes(astrometry, len(table))[usable]
+
+    def _astrometry(self, catalog: Catalog) -> Astrometry | None:
+        if self.astrometry is None:
+            return None
+        return read_astrometry(catalog.table, **self.astrometry, positions=catalog.row_positions)
+
+    def _account(self, catalog: Catalog, n_rows: int) -> dict[str, Any]:
+        """Return the account of a piece of `n_rows`, of which `catalog` has those selected."""
+        finder = self.finder
+        options = (
+            {each.name: getattr(finder, each.name) for each in fields(finder)} if finder else {}
+        )
+        account = describe_input(catalog, options)
+        lost = rows_set_aside(n_rows, len(catalog.table), len(catalog.rows))
+        return account | {"set_aside": lost | account["set_aside"]}
 
     def _has_preferred(self, table: Table) -> bool:
         return bool(self.preferred) and set(self.preferred) <= set(table.colnames)
@@ -219,13 +249,17 @@ class Selection:
         return [*preferred, *(name for choice in choices for name in choice.names)]
 
     def _needed(self, sample: Table) -> list[str]:
+        """Return the columns that are read of a table, given some of its rows."""
         names = self._position_columns(sample)
+        names += [name for name in sample.colnames if isinstance(sample[name], SkyCoord)]
+        sample = with_coordinate_motions(sample)
         if self.where is not None:
             names += where_columns(self.where, sample.colnames)
         if self.finder is not None:
             names += self.finder._reads(sample)
         if self.astrometry is not None:
-            names += find_astrometry(sample, **self.astrometry).names
+            found = find_astrometry(sample, **self.astrometry)
+            names += [*found.names, *(rival.column for rival in found.rivals.values())]
         return list(dict.fromkeys(names))
 
     def _positions(self, table: Table) -> Catalog | None:
@@ -247,24 +281,35 @@ class Selection:
             )
         return catalog
 
-    def _parallaxes(self, table: Table) -> Floats:
-        with collected_warnings():  # the finder reads them again, and says what is amiss
-            found = None if self.astrometry is None else read_astrometry(table, **self.astrometry)
-        if found is None or "parallax" not in found.names:
-            return np.zeros(len(table))
-        k = found.names.index("parallax")
-        is_sure = found.values[:, k] > _SURE_PARALLAX * np.sqrt(found.variances[:, k])
-        return np.where(is_sure, found.values[:, k], 0)
+
+def _sure_parallaxes(astrometry: Astrometry | None, n_rows: int) -> Floats:
+    """Return the parallax of each row, or 0 if it is not well measured."""
+    if astrometry is None or "parallax" not in astrometry.names:
+        return np.zeros(n_rows)
+    parallaxes, errors = astrometry.values[:, -1], np.sqrt(astrometry.variances[:, -1])
+    return np.where(parallaxes > _SURE_PARALLAX * errors, parallaxes, 0)
+
+
+def _settled_units(astrometry: Astrometry | None) -> dict[str, u.UnitBase]:
+    """Return the units in which astrometric columns were read, so that no tile judges them anew."""
+    if astrometry is None or astrometry.found is None:
+        return {}
+    units = {}
+    for key, unit in zip(astrometry.names, astrometry.units, strict=True):
+        source = astrometry.found.sources[key]
+        units[source.column] = unit
+        if source.errors and source.error_kind is ErrorKind.SIGMA and source.unit is None:
+            units[source.errors] = source.error_unit or unit
+    return units
 
 
 def _numbers(table: Table, name: str) -> Floats:
     """Return a column as floats, no wider than it needs, with NaN for blanks."""
-    values, missing = unmask(table[name])
+    data, missing = unmask(table[name])
     if missing.all():
         return np.full(len(table), np.nan, np.float32)
-    if values.ndim != 1 or values.dtype.kind not in "iuf":
-        raise InputError(f"The column {name!r} does not hold one number for each star.")
-    return np.where(missing, np.nan, values.astype(np.promote_types(values.dtype, np.float32)))
+    dtype = np.promote_types(data.dtype, np.float32) if data.dtype.kind in "iuf" else float
+    return numbers(table[name], f"The column {name!r}").astype(dtype, copy=False)
 
 
 def review(summaries: list[Summary]) -> None:
@@ -284,7 +329,9 @@ def review(summaries: list[Summary]) -> None:
     # A piece from near RA = 0 looks as if it were in hours; a catalogue is only if all of it does.
     loaded = [s for s in summaries if s.n_usable]
     doubts = [d for d in loaded[0].doubts if all(d in s.doubts for s in loaded)]
-    for message in dict.fromkeys([*(r for s in summaries for r in s.remarks), *doubts]):
+    # The notes on measured columns differ from piece to piece only in their figures.
+    notes = next((s.notes for s in loaded if s.notes), [])
+    for message in dict.fromkeys([*(r for s in summaries for r in s.remarks), *doubts, *notes]):
         warn(message)
     if n_usable < n_selected:
         warn(

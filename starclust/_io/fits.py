@@ -1,31 +1,25 @@
-"""Read FITS and Parquet files, and choose among the tables of a file."""
+"""Read the catalogue in a FITS file."""
 
-import io
 import re
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table, vstack
+from astropy.table import Table
 
-from starclust._base import InputError, require, warn
-from starclust._io.arrow import table_from_arrow
-from starclust._vocabulary.axes import names_positions, position_names, usual_pairs
-from starclust._vocabulary.names import listing
+from starclust._base import InputError, warn
+from starclust._io.stacking import stack_tables
+from starclust._io.tables import Source, as_file, choose_table, warn_of_other_tables
+from starclust._vocabulary.axes import position_names, usual_pairs
 
-Source = Path | bytes
-
-#: In the metadata of a table: the archive said that it is cut short, and the user has been told.
-OVERFLOW_KEY = "overflow"
+_FRAME_KEYWORDS = ("RADESYS", "RADECSYS", "EQUINOX")
 
 
 def read_fits(source: Source, name: str, hdu: int | str | None) -> Table:
     """Read the catalogue in a FITS file, or the chosen table."""
     size = len(source) if isinstance(source, bytes) else source.stat().st_size
-    with fits.open(_file(source), character_as_bytes=True) as hdus:
+    with fits.open(as_file(source), character_as_bytes=True) as hdus:
         tables = [_read_hdu(hdus, index, size) for index in chosen_tables(hdus, name, hdu)]
-    return vstack(tables, metadata_conflicts="silent") if len(tables) > 1 else tables[0]
+    return stack_tables(tables)
 
 
 def chosen_tables(hdus: fits.HDUList, name: str, hdu: int | str | None) -> list[int]:
@@ -48,13 +42,16 @@ def chosen_tables(hdus: fits.HDUList, name: str, hdu: int | str | None) -> list[
         )
     columns = {index: table.columns.names for index, table in tables.items()}
     first = choose_table({i: t.name for i, t in tables.items()}, hdu, columns)
+
+    # Chips have the same columns, and names that differ only in a number: CCD1, CCD2.
     alike = [index for index in tables if columns[index] == columns[first]]
     if hdu is not None:
         alike = [i for i in alike if i == first or tables[i].name.lower() == str(hdu).lower()]
     stems = {index: re.sub(r"[\W\d_]+", "", tables[index].name) for index in alike}
     chips = [index for index in alike if stems[index] == stems[first]]
     pixels = usual_pairs(columns[first], "plane")
-    if len(chips) > 1 and any(pair not in pixels for pair in position_names(columns[first])):
+    has_sky_positions = any(pair not in pixels for pair in position_names(columns[first]))
+    if len(chips) > 1 and has_sky_positions:
         warn(
             f"{name} holds {len(chips)} tables with the same columns, which are read one after "
             "the other as one catalogue. To read only one, give its number as hdu (--hdu)."
@@ -66,6 +63,7 @@ def chosen_tables(hdus: fits.HDUList, name: str, hdu: int | str | None) -> list[
 
 
 def _read_hdu(hdus: fits.HDUList, index: int, file_size: int) -> Table:
+    """Read one table, unless the file ends before it does."""
     header = hdus[index].header
     present = file_size - hdus.fileinfo(index)["datLoc"]
     if present < hdus[index].size:
@@ -74,9 +72,12 @@ def _read_hdu(hdus: fits.HDUList, index: int, file_size: int) -> Table:
             f"ends after {max(present, 0) // header['NAXIS1']:,}. Fetch it again."
         )
     table = Table.read(hdus[index], unit_parse_strict="silent", mask_invalid=False)
-    for keyword in ("RADESYS", "RADECSYS", "EQUINOX"):
-        if keyword in hdus[0].header and not {"RADESYS", "RADECSYS", "EQUINOX"} & set(header):
-            table.meta[keyword] = hdus[0].header[keyword]
+
+    # A table that states no frame has that of the primary header.
+    if not any(keyword in header for keyword in _FRAME_KEYWORDS):
+        table.meta.update({k: hdus[0].header[k] for k in _FRAME_KEYWORDS if k in hdus[0].header})
+
+    # Astropy leaves the UCDs among the keywords.
     for number in range(1, header["TFIELDS"] + 1):
         ucd = header.get(f"TUCD{number}") or header.get(f"TBUCD{number}")
         table.meta.pop(f"TUCD{number}", None)  # it would describe another column in a selection
@@ -93,59 +94,9 @@ def _transposed(table: Table) -> Table:
         return table
     unfolded = Table(meta=table.meta)
     for column in table.itercols():
-        data = column.data[0] if column.shape[1:2] == length else column.data.repeat(*length, 0)
+        is_per_star = column.shape[1:2] == length  # otherwise it holds for every star
+        data = column.data[0] if is_per_star else column.data.repeat(*length, 0)
         if data.shape[1:] == (1,):  # TOPCAT gives each number a dimension of its own
             data = data[:, 0]
         unfolded[column.name] = column.copy(data=data, copy_data=False)
     return unfolded
-
-
-def read_parquet(source: Source) -> Table:
-    """Read a Parquet file; integers with gaps stay integers."""
-    from pyarrow import parquet
-
-    with parquet.ParquetFile(_file(source)) as file:
-        if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):  # units, written by astropy
-            require("pandas", "parquet")
-            return Table.read(_file(source), format="parquet")
-        return table_from_arrow(file.read())
-
-
-def choose_table(
-    names: dict[int, str], hdu: int | str | None, columns: dict[int, list[str]] | None = None
-) -> int:
-    """Return the table of this number or name, or the first with positions in its `columns`."""
-    if hdu is None:
-        with_positions = (index for index, own in (columns or {}).items() if names_positions(own))
-        return next(with_positions, next(iter(names)))
-    for index, name in names.items():
-        if hdu == index or str(hdu).lower() == name.lower():
-            return index
-    tables: Sequence[str] = [f"{i} ({name})" if name else str(i) for i, name in names.items()]
-    raise InputError(f"it has no table {hdu!r}. Set hdu (--hdu) to one of: {listing(tables)}.")
-
-
-def warn_of_other_tables(name: str, count: int) -> None:
-    """Report that stars may have been left in further tables."""
-    warn(f"{name} holds {count} tables and only one is read. Choose with hdu (--hdu).")
-
-
-def warn_of_row_limit(name: str, table: Table) -> None:
-    """Report that an archive cut its answer short."""
-    table.meta[OVERFLOW_KEY] = True
-    warn(
-        f"{name} is truncated: the archive stopped at its limit of {len(table):,} rows, so parts "
-        "of the field may be missing. Run the query again with a higher limit."
-    )
-
-
-def warn_of_missing_rows(name: str, promised: int, rows: int) -> None:
-    """Report that a file has fewer rows than it says."""
-    warn(
-        f"{name} is truncated: its header promises {promised:,} rows, but it holds {rows:,}. "
-        "Parts of the field may be missing; fetch it again."
-    )
-
-
-def _file(source: Source) -> Path | io.BytesIO:
-    return io.BytesIO(source) if isinstance(source, bytes) else source

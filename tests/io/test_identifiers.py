@@ -1,0 +1,102 @@
+"""Identifiers come out exactly as they went in, at any size of file and by any route."""
+
+import decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from astropy.table import MaskedColumn, Table
+
+from starclust._catalog import load_catalog
+from starclust._io import read_table
+from starclust._io.stacking import stack_tables
+from starclust._io.text import blocks
+from starclust._storage.columns import from_hdu, to_hdu
+
+N = 120
+#: Odd numbers, which no float of this size can hold.
+FIRST = {"int64": 5_290_000_000_000_000_459, "uint64": 2**63 + 1, "wider": 10**21 + 1}
+RA, DEC = np.random.default_rng(1).uniform(50, 51, (2, N))
+
+
+def digits(column):
+    """The identifiers as text, after a round trip through members.fits; None for gaps."""
+    stored = from_hdu(*to_hdu(Table({"row": np.arange(len(column))}), Table({"id": column})))["id"]
+    return [None if cell is None else str(cell) for cell in stored.tolist()]
+
+
+@pytest.fixture(params=["line by line", "one block", "many blocks"])
+def parser(request, monkeypatch):
+    if request.param != "line by line":
+        monkeypatch.setattr(blocks, "SHORT", 0)
+    if request.param == "many blocks":
+        monkeypatch.setattr(blocks, "BLOCK", 700)
+
+
+@pytest.mark.usefixtures("parser")
+@pytest.mark.parametrize("first", [*FIRST.values(), 1001])
+@pytest.mark.parametrize("gap", ["", " nan", "NaN ", " null", " ", "-999.0", "5.29e+18", "none?"])
+def test_text_keeps_every_digit_whatever_stands_in_a_gap(first, gap, tmp_path):
+    ids = [str(first + 2 * k) for k in range(N)]
+    cells = [gap if 40 <= k < 90 else cell for k, cell in enumerate(ids)]
+    rows = [f"{ra:.5f},{cell},{dec:.5f}\n" for ra, cell, dec in zip(RA, cells, DEC, strict=True)]
+    (path := tmp_path / "stars.csv").write_text("ra,id,dec\n" + "".join(rows))
+    kept = np.r_[0:40, 90:N]
+    for rows in (None, np.array([3, 50, 51, 52, 100])):
+        column = read_table(path, rows=rows)["id"]
+        place = np.arange(N) if rows is None else rows
+        found = np.array(digits(column))[np.isin(place, kept)]
+        if first < 2**53 and gap[-1:].isdigit():  # short numbers beside a float are floats, exactly
+            found = [cell.removesuffix(".0") for cell in found]
+        assert list(found) == [ids[k] for k in place if k in kept]
+
+
+def masked_table():
+    ids = MaskedColumn(FIRST["int64"] + 2 * np.arange(N), mask=np.arange(N) % 7 == 0)
+    return Table({"ra": RA, "dec": DEC, "id": ids})
+
+
+@pytest.mark.parametrize(
+    "kind", ["fits", "votable", "parquet", "ascii.ecsv", "ascii.ipac", "ascii.csv", "ascii.basic"]
+)
+def test_every_format_keeps_identifiers_with_gaps(kind, tmp_path):
+    table = masked_table()
+    table.write(tmp_path / "stars", format=kind)
+    assert digits(read_table(tmp_path / "stars")["id"]) == digits(table["id"])
+
+
+@pytest.mark.parametrize("first", FIRST.values())
+@pytest.mark.parametrize("route", ["objects", "nullable", "arrow", "decimals"])
+def test_tables_in_memory_and_databases_keep_them(first, route, tmp_path):
+    ids = [None if k % 7 == 0 else first + 2 * k for k in range(N)]
+    if route == "decimals" or (first >= 2**64 and route != "objects"):
+        column = pa.array([i and decimal.Decimal(i) for i in ids], pa.decimal128(38, 0))
+        pq.write_table(pa.table({"ra": RA, "dec": DEC, "id": column}), source := tmp_path / "p")
+    elif route == "arrow":
+        source = pa.table({"ra": RA, "dec": DEC, "id": pa.array(ids, pa.uint64())})
+    else:
+        dtype = object if route == "objects" else "UInt64" if first >= 2**63 else "Int64"
+        source = pd.DataFrame({"ra": RA, "dec": DEC, "id": pd.array(ids, dtype=dtype)})
+    assert digits(load_catalog(source).table["id"]) == [i and str(i) for i in ids]
+
+
+@pytest.mark.parametrize(
+    ("other", "kind"),
+    [
+        (MaskedColumn([np.nan], mask=True), "i"),
+        (MaskedColumn([""], mask=True), "i"),
+        ([np.nan], "i"),
+        (np.array([7], np.uint64), "i"),
+        (np.array([2**63 + 1], np.uint64), "u"),
+        ([-999.5], "U"),
+        (["HD 1"], "U"),
+    ],
+)
+def test_stacked_tables_keep_them(other, kind):
+    first, second = masked_table()[["id"]], Table({"id": other})
+    stacked = stack_tables([second, first, Table({"ra": [1.0]})])["id"]
+    assert stacked.dtype.kind == kind
+    assert digits(stacked) == [*digits(second["id"]), *digits(first["id"]), None]
+    assert first["id"].dtype == np.int64
