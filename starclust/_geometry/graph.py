@@ -1,4 +1,4 @@
-"""Graphs given as arrays of edges."""
+"""Graphs given as arrays of edges, of the shape (n_edges, 2), that hold vertex numbers."""
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
@@ -20,7 +20,10 @@ def edge_lengths(points: Floats, edges: Ints) -> Floats:
 
 
 def ragged_ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
-    """Concatenate ``range(start, stop)`` for each pair; return each value's pair, and the value."""
+    """Concatenate ``range(start, stop)`` for each pair; return each value's pair, and the value.
+
+    For the starts [2, 7] and the stops [4, 10], that is [0, 0, 1, 1, 1] and [2, 3, 7, 8, 9].
+    """
     counts = np.maximum(stops - starts, 0)
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (stops - np.cumsum(counts))[owner]
@@ -37,5 +40,6 @@ def order_cycles(successor: Ints) -> tuple[Ints, Ints]:
     while (more := steps[ahead]).any():
         steps += more
         ahead = ahead[ahead]
+    # Sort by cycle, and within it by falling number of steps.
     order = np.argsort(cycle * np.int64(len(index)) - steps)
     return order, cycle[order]

@@ -3,6 +3,7 @@
 Points are rows of (x, y[, z]); maps are indexed the other way round, as images are.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,15 @@ from scipy import ndimage
 
 from starclust._base import Bools, Floats, Ints
 
-#: Wider Gaussians than this many pixels are applied to a binned copy of the map.
+#: Wider Gaussians than this many pixels are applied to a binned copy of the map, on which they are
+#: at least half as wide as this. Chosen by judgement.
 _WIDEST_DIRECT_SIGMA = 3.0
-#: A map is blurred so many rows at a time.
+#: `smooth` cuts a Gaussian off at this many sigma. Chosen by judgement.
+_SMOOTH_TRUNCATE = 3.5
+#: A map is blurred so many rows at a time. It affects only the speed.
 _BAND = 16
-#: The squares of two such distances, in pixels, add up within a byte.
+#: Distances of up to this many pixels are found the quick way. Derived: the square of one, added to
+#: that of the next larger, still fits in a byte.
 _SHORT_DISTANCE = 10
 
 
@@ -80,7 +85,8 @@ class Grid:
 
     def binned(self, factor: int) -> "Grid":
         """Return the grid of the maps that `block_sum` makes."""
-        return Grid(self.origin, self.pixel * factor, tuple(-(-n // factor) for n in self.shape))
+        shape = tuple(math.ceil(n / factor) for n in self.shape)
+        return Grid(self.origin, self.pixel * factor, shape)
 
     def interpolate(self, image: Floats, target: "Grid") -> Floats:
         """Interpolate a map linearly to the pixel centres of another grid."""
@@ -90,10 +96,12 @@ class Grid:
 
     def redistribute(self, image: Floats, target: "Grid") -> Floats:
         """Share out the contents of each pixel among the pixels of another grid."""
-        for axis, (start, n) in enumerate(zip(target.origin[::-1], target.shape, strict=True)):
-            edges = start + np.arange(n + 1) * target.pixel - self.origin[::-1][axis]
-            total = np.insert(np.cumsum(image, axis=axis, dtype=float), 0, 0, axis=axis)
-            image = np.diff(_along(total, edges / self.pixel, axis), axis=axis)
+        # Along each axis of the array, interpolate the running total to the target's pixel edges.
+        for axis, n_pixels in enumerate(target.shape):
+            own_start, target_start = self.origin[::-1][axis], target.origin[::-1][axis]
+            edges = target_start + np.arange(n_pixels + 1) * target.pixel - own_start
+            running = np.insert(np.cumsum(image, axis=axis, dtype=float), 0, 0, axis=axis)
+            image = np.diff(_along(running, edges / self.pixel, axis), axis=axis)
         return np.maximum(image, 0)
 
 
@@ -113,6 +121,7 @@ def block_sum(image: Floats, factor: int) -> Floats:
     if factor == 1:
         return image
     for axis in range(image.ndim):
+        # Add up every factor-th slice, starting from each of the first few.
         before = (slice(None),) * axis
         first, *parts = (image[(*before, slice(k, None, factor))] for k in range(factor))
         image = first.copy()
@@ -136,15 +145,20 @@ def blur(image: Floats, sigma: float, truncate: float = 4.0) -> Floats:
     As products with a band matrix, this is several times faster than scipy's filter.
     """
     reach = int(truncate * sigma + 0.5)
-    steps = np.arange(_BAND + 2 * reach) - reach - np.arange(_BAND)[:, None]
-    band = np.exp(-0.5 * (steps / sigma) ** 2) * (np.abs(steps) <= reach)
-    band = (band / band[0].sum()).astype(image.dtype)
+
+    # Row i of the matrix holds the kernel, centred on column i + reach.
+    offsets = np.arange(_BAND + 2 * reach) - reach - np.arange(_BAND)[:, None]
+    matrix = np.exp(-0.5 * (offsets / sigma) ** 2) * (np.abs(offsets) <= reach)
+    matrix = (matrix / matrix[0].sum()).astype(image.dtype)
+
     for axis in range(image.ndim):
-        n, result = image.shape[axis], np.empty(image.shape, image.dtype)
-        source, target = (np.moveaxis(array, axis, -2) for array in (image, result))
-        for start in range(0, n, _BAND):
-            low, high = max(start - reach, 0), min(start + _BAND + reach, n)
-            weights = band[: n - start, low - start + reach : high - start + reach]
+        n_rows = image.shape[axis]
+        result = np.empty(image.shape, image.dtype)
+        source, target = np.moveaxis(image, axis, -2), np.moveaxis(result, axis, -2)
+        for start in range(0, n_rows, _BAND):
+            # These rows of the source reach the band. At the ends, the matrix is cut to match.
+            low, high = max(start - reach, 0), min(start + _BAND + reach, n_rows)
+            weights = matrix[: n_rows - start, low - start + reach : high - start + reach]
             np.matmul(weights, source[..., low:high, :], out=target[..., start : start + _BAND, :])
         image = result
     return image
@@ -153,7 +167,7 @@ def blur(image: Floats, sigma: float, truncate: float = 4.0) -> Floats:
 def smooth(image: Floats, sigma: float) -> Floats:
     """Convolve with a Gaussian of `sigma` pixels, at a cost that does not grow with it."""
     if sigma <= _WIDEST_DIRECT_SIGMA:
-        return blur(image, sigma, truncate=3.5)
+        return blur(image, sigma, truncate=_SMOOTH_TRUNCATE)
     factor = int(sigma / (_WIDEST_DIRECT_SIGMA / 2))
     # Binning and linear interpolation add a variance of 1/12 and 1/6 of a block squared.
     coarse = smooth(block_sum(image, factor), np.sqrt((sigma / factor) ** 2 - 1 / 4))
@@ -164,6 +178,7 @@ def distance_to(is_marked: Bools, wanted: Bools) -> Floats:
     """Return how many pixels each `wanted` one of a plane map is from a marked one; elsewhere 0.
 
     Short distances are found by shifting a map of bytes, in a tenth of the time that scipy takes.
+    The squared distance is the least of dx^2 + dy^2, which can be minimised one axis at a time.
     """
     beyond = (_SHORT_DISTANCE + 1) ** 2
     squares = ~is_marked * np.uint8(beyond)

@@ -6,6 +6,8 @@ from scipy.spatial import ConvexHull, QhullError
 from starclust._base import Floats, Ints
 from starclust._parallel.threads import map_ranges
 
+# These affect only the speed, and were chosen by judgement.
+
 #: About this many points outline the polygon inside which no point can be a vertex of the hull.
 SAMPLE_SIZE = 20_000
 
@@ -34,21 +36,22 @@ def _hull(points: Floats) -> Ints:
     try:
         return ConvexHull(centered).vertices
     except QhullError:
-        principal_axes = np.linalg.eigh(centered.T @ centered)[1]
+        # The points are flat, so drop the principal axis on which they spread least.
+        _, principal_axes = np.linalg.eigh(centered.T @ centered)
         return _hull(centered @ principal_axes[:, 1:])
 
 
 def _outer_points(points: Floats) -> Ints:
     """Discard the points strictly inside a polygon of a few extreme ones (Akl & Toussaint 1978)."""
     sample = points[:: len(points) // SAMPLE_SIZE]
-    sample = sample[:, 0] + 1j * sample[:, 1]
+    sample = sample[:, 0] + 1j * sample[:, 1]  # dividing by a direction turns that onto the x axis
     corners = sample[[(sample / direction).real.argmax() for direction in SAMPLE_DIRECTIONS]]
     sides = [(a, b - a) for a, b in zip(corners, np.roll(corners, -1), strict=True) if a != b]
 
     def keep(start: int, stop: int) -> Ints:
         x, y = points[start:stop].T.copy()
         inside = np.full(len(x), len(sides) > 2)
-        for corner, side in sides:
+        for corner, side in sides:  # a point inside is to the left of every side
             inside &= side.real * (y - corner.imag) > side.imag * (x - corner.real)
         return start + np.flatnonzero(~inside)
 

@@ -2,18 +2,24 @@
 
 Four guard points, far outside the data, follow the stars in the list of vertices. Every star is
 then an inner vertex with a closed Voronoi cell, and stars on a line need no special care.
+
+Positions are handled as complex numbers, x + iy. The cross product of u and v is Im(conj(u) v).
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from starclust._base import Floats, Ints
 from starclust._geometry.graph import ragged_ranges
+from starclust._geometry.kernels.delaunay import N_GUARDS
 from starclust._geometry.kernels.predicates import EPSILON
 from starclust._geometry.ordering import bounds
+
+# Both were chosen by judgement.
 
 #: The guards' offset along each axis, in widths of the data. Cells are true to about half this
 #: distance; a greater one would cost Qhull precision.
@@ -37,6 +43,24 @@ def following(edge: Ints) -> Ints:
     return np.where(edge % 3 == 2, edge - 2, edge + 1)
 
 
+class _Dual(NamedTuple):
+    """The half-edges that start at a star, each with the edge of its cell that it crosses."""
+
+    star: Ints  #: where the half-edge starts
+    other: Ints  #: where it ends
+    first: np.ndarray  #: the start of the cell's edge, going anticlockwise about the star
+    last: np.ndarray  #: its end
+
+
+class _Crossings(NamedTuple):
+    """The places where segments cross rows of pixels; every array is (n_crossings,)."""
+
+    row: Ints
+    segment: Ints
+    fraction: Floats  #: of the way along the segment
+    x: Floats
+
+
 @dataclass
 class Mesh:
     """A triangulation as half-edges: triangle t owns 3t, 3t + 1 and 3t + 2, anticlockwise."""
@@ -48,7 +72,7 @@ class Mesh:
     @property
     def n(self) -> int:
         """The number of stars."""
-        return len(self.vertices) - 4
+        return len(self.vertices) - N_GUARDS
 
     def _positions(self, vertex: Ints) -> np.ndarray:
         """Return vertices as complex numbers."""
@@ -60,6 +84,8 @@ class Mesh:
         # Measured from the corner opposite the longest side, a sliver loses no precision.
         longest = np.argmax([abs(b - c), abs(c - a), abs(a - b)], axis=0)
         a, b, c = (np.choose(longest, turn) for turn in ((a, b, c), (b, c, a), (c, a, b)))
+
+        # The centre lies at i u v conj(v - u) / (2 u x v) from that corner.
         u, v = b - a, c - a
         left, right = u.real * v.imag, u.imag * v.real
         cross = np.maximum(left - right, EPSILON * abs(left))  # never rounded to no area
@@ -67,12 +93,11 @@ class Mesh:
         return (a + offset).view(float).reshape(-1, 2)
 
     @cached_property
-    def _dual(self) -> tuple[Ints, Ints, np.ndarray, np.ndarray]:
-        """For each half-edge from a star: its two vertices and the two ends of its Voronoi edge."""
+    def _dual(self) -> _Dual:
         edge = np.flatnonzero(self.origin < self.n)
         twin = self.twin[edge]
         centers = self.centers(np.arange(len(self.origin) // 3)).view(complex)[:, 0]
-        return self.origin[edge], self.origin[twin], centers[twin // 3], centers[edge // 3]
+        return _Dual(self.origin[edge], self.origin[twin], centers[twin // 3], centers[edge // 3])
 
     def is_delaunay(self) -> bool:
         """Tell whether all triangles, and beyond rounding all Voronoi edges, run anticlockwise."""
@@ -82,7 +107,9 @@ class Mesh:
         star, other, first, last = self._dual
         step = self._positions(other) - self._positions(star)
         rounding = 4 * EPSILON * np.abs(self.vertices).max() / abs(step)
-        return bool((((last - first) / step).imag > -POINT_CONTACT - rounding).all())
+        # A cell's edge is at right angles to the step; this is its signed length, in steps.
+        relative_length = ((last - first) / step).imag
+        return bool((relative_length > -POINT_CONTACT - rounding).all())
 
     def measure_cells(self) -> tuple[Floats, Floats]:
         """Return each cell's area and the distance from its star to its farthest vertex."""
@@ -90,35 +117,40 @@ class Mesh:
         position = self._positions(star)
         reach = np.zeros(self.n)
         np.maximum.at(reach, star, abs(first - position))
+        # A cell is made of a triangular wedge from the star to each of its edges.
         wedge = ((first - position).conj() * (last - first)).imag / 2
         return np.bincount(star, wedge, self.n).astype(float), reach
 
     def pairs(self) -> Ints:
         """Return the pairs of stars whose cells share an edge."""
-        a, b, first, last = self._dual
-        separation = abs(self._positions(a) - self._positions(b))
-        return np.column_stack([a, b])[(b < a) & (abs(last - first) > POINT_CONTACT * separation)]
+        star, other, first, last = self._dual
+        separation = abs(self._positions(star) - self._positions(other))
+        share_an_edge = abs(last - first) > POINT_CONTACT * separation
+        return np.column_stack([star, other])[share_an_edge & (other < star)]
 
     def edges_from(self, chosen: np.ndarray) -> Ints:
         """Return the half-edges that start at the stars of a boolean mask."""
-        return np.flatnonzero(np.append(chosen, [False] * 4)[self.origin])
+        return np.flatnonzero(np.append(chosen, [False] * N_GUARDS)[self.origin])
 
     def interpolate(self, values: Floats, x: Floats, y: Floats) -> Floats:
         """Interpolate linearly on a grid with rising axes; NaN outside the stars' triangles.
 
         Along one row the interpolant is a broken line, with a kink wherever an edge crosses.
         """
+        # Take each edge between two stars once.
         edge = np.flatnonzero(self.twin > np.arange(len(self.twin)))
-        ends = self.origin[[edge, self.twin[edge]]]
+        ends = self.origin[[edge, self.twin[edge]]]  # (2, n_edges)
         ends = ends[:, (ends < self.n).all(axis=0)]
+
         start, stop = self._positions(ends)
-        row, fraction, crossing, at = _row_crossings(start, stop, y)
-        a, b = values[ends[:, crossing]]
-        value = a + fraction * (b - a)
+        kinks = _row_crossings(start, stop, y)
+        start_value, stop_value = values[ends[:, kinks.segment]]
+        kink_values = start_value + kinks.fraction * (stop_value - start_value)
+
         image = np.full((len(y), len(x)), np.nan)
-        for index, piece in _by_row(row):
-            order = piece[at[piece].argsort()]
-            image[index] = np.interp(x, at[order], value[order], left=np.nan, right=np.nan)
+        for row, in_row in _by_row(kinks.row):
+            order = in_row[kinks.x[in_row].argsort()]
+            image[row] = np.interp(x, kinks.x[order], kink_values[order], left=np.nan, right=np.nan)
         return image
 
     def nearest(self, x: Floats, y: Floats) -> Ints:
@@ -131,21 +163,24 @@ class Mesh:
         rank = np.argsort(by_x).astype(np.int32)
         star, other, first, last = self._dual
         once = star < other
-        row, _, crossing, at = _row_crossings(first[once], last[once], y)
-        entered = np.maximum(rank[star[once]], rank[other[once]])[crossing]
+        borders = _row_crossings(first[once], last[once], y)
+        entered = np.maximum(rank[star[once]], rank[other[once]])[borders.segment]
+
+        # One more column takes the marks beyond the last pixel.
         marks = np.zeros((len(y), len(x) + 1), np.int32)  # rank 0 is a guard
-        np.maximum.at(marks.ravel(), row * (len(x) + 1) + np.searchsorted(x, at), entered)
+        flat_index = borders.row * (len(x) + 1) + np.searchsorted(x, borders.x)
+        np.maximum.at(marks.ravel(), flat_index, entered)
         return by_x[np.maximum.accumulate(marks[:, :-1], axis=1)]
 
 
-def _row_crossings(a: np.ndarray, b: np.ndarray, y: Floats) -> tuple[Ints, Floats, Ints, Floats]:
-    """Cross segments with rows; return the row, the fraction of the way, the segment and x."""
-    first = np.searchsorted(y, np.minimum(a.imag, b.imag))
-    last = np.searchsorted(y, np.maximum(a.imag, b.imag), "right")
-    segment, row = ragged_ranges(first, np.where(a.imag == b.imag, first, last))
+def _row_crossings(a: np.ndarray, b: np.ndarray, y: Floats) -> _Crossings:
+    """Cross the segments from `a` to `b` with the rows at `y`; a level segment crosses none."""
+    first_row = np.searchsorted(y, np.minimum(a.imag, b.imag))
+    stop_row = np.searchsorted(y, np.maximum(a.imag, b.imag), "right")
+    segment, row = ragged_ranges(first_row, np.where(a.imag == b.imag, first_row, stop_row))
     start, step = a[segment], (b - a)[segment]
     fraction = (y[row] - start.imag) / step.imag
-    return row, fraction, segment, start.real + fraction * step.real
+    return _Crossings(row, segment, fraction, start.real + fraction * step.real)
 
 
 def _by_row(row: Ints) -> list[tuple[int, Ints]]:

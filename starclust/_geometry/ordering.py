@@ -7,6 +7,11 @@ import numpy as np
 from starclust._base import Floats, Ints
 from starclust._parallel.threads import map_ranges
 
+# These affect only the speed, and were chosen by judgement.
+
+#: A place along the curve has at most this many bits, shared between the axes.
+KEY_BITS = 40
+
 #: Bits of a coordinate that are interleaved by one look-up; the table stays in the fastest cache.
 TABLE_BITS = 11
 
@@ -37,11 +42,14 @@ def distinct(points: Floats) -> tuple[Floats, Ints]:
 
 
 def _z_order(points: Floats) -> tuple[Ints, Ints]:
-    """Return the sorting order, and the places in it whose key equals that of the next."""
+    """Return the sorting order, and the places in it whose key equals that of the next.
+
+    A point's key is the bits of its coordinates, interleaved: its place along the Z-order curve.
+    """
     n, dimensions = points.shape
     # The row number rides in the low bits of the key, as sorting is far faster than argsort.
     row_bits = n.bit_length()
-    bits = min(63 - row_bits, 40) // dimensions
+    bits = min(63 - row_bits, KEY_BITS) // dimensions
     low, high = bounds(points)
     width = (high - low).max() or 1.0
     keys = np.arange(n, dtype=np.int64)
@@ -57,6 +65,8 @@ def _z_order(points: Floats) -> tuple[Ints, Ints]:
     keys.sort()
     order = keys & (2**row_bits - 1)
     keys >>= row_bits
+
+    # Sort points with equal keys by their coordinates, which brings repeats together.
     tied = np.flatnonzero(keys[1:] == keys[:-1])
     is_tied = np.zeros(n, bool)
     is_tied[tied] = is_tied[tied + 1] = True

@@ -15,15 +15,18 @@ from starclust._geometry.ordering import distinct
 from starclust._geometry.tessellation import Tessellation
 from starclust._parallel.threads import map_ranges, thread_count
 
+#: The tests of the triangulation take fourth powers, which must neither overflow nor underflow.
+#: Derived: floats reach 1e308, which leaves a wide margin for differences and rounding errors.
+LARGEST = 1e50
+
+# These affect only the speed, and were chosen by judgement.
+
 #: Up to this many points, a table of all distances is the quickest way to a spanning tree.
 FEW_POINTS = 200
 
 #: From this many points in the plane the kernels take over. Below it, scipy needs little more
 #: time than loading numba does, and far less than compiling.
 MANY_POINTS = 100_000
-
-#: The tests of the triangulation take fourth powers, which must neither overflow nor underflow.
-LARGEST = 1e50
 
 #: Drawing every cell costs as much as about this many searches of the tree for each point.
 SEARCHES_PER_POINT = 0.25
@@ -78,12 +81,16 @@ class PointSet:
         """Return the distance from each point to the j-th nearest of the others."""
         self._check_rank(j)
         if j not in self._distances:
-            tree = None if self._compiled else self._tree  # built before the threads need it
-            self._distances[j] = (
-                neighbors.query(self._kernel_tree, int(j))
-                if tree is None
-                else self._query(j, lambda points: tree.query(points, [j + 1])[0][:, 0])
-            )
+            if self._compiled:
+                self._distances[j] = neighbors.query(self._kernel_tree, int(j))
+            else:
+                tree = self._tree  # built before the threads need it
+
+                def distance(points: Floats) -> Floats:
+                    distances, _ = tree.query(points, [j + 1])  # the first is the point itself
+                    return distances.ravel()
+
+                self._distances[j] = self._query(j, distance)
         return self._distances[j]
 
     def _query(self, j: int, answer: Callable[[Floats], Floats]) -> Floats:
@@ -98,7 +105,12 @@ class PointSet:
         if self._compiled:
             return neighbors.query(self._kernel_tree, int(j), self._per_point(values))
         tree, values = self._tree, self._per_point(values)
-        return self._query(j, lambda points: values[tree.query(points, j + 1)[1][:, 1:]].mean(1))
+
+        def mean(points: Floats) -> Floats:
+            _, nearest = tree.query(points, j + 1)  # (n, j + 1); the first is the point itself
+            return values[nearest[:, 1:]].mean(axis=1)
+
+        return self._query(j, mean)
 
     def spanning_tree(self) -> tuple[Ints, Floats]:
         """Return the edges, shape (n - 1, 2), and lengths of the minimum spanning tree."""
@@ -167,6 +179,7 @@ def _rising(axes: Sequence[Floats]) -> tuple[list[Floats], tuple[slice, ...]]:
 
 
 def _pixels(axes: Sequence[Floats]) -> Floats:
+    """Return the (x, y, z) of every pixel, in the shape (n_z, n_y, n_x, 3)."""
     return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
 
 
@@ -178,9 +191,12 @@ def spanning_tree(points: Floats) -> tuple[Ints, Floats]:
         return edges, edge_lengths(points, edges)
     unique, inverse = distinct(points)
     edges, lengths = PointSet(unique).spanning_tree()
+
+    # One row stands for each distinct point, and its copies hang from it by edges of no length.
     rows = np.arange(len(points), dtype=np.int32)
-    row = np.empty(len(unique), np.int32)
-    row[inverse] = rows
-    copies = rows[row[inverse] != rows]
-    edges = np.concatenate([row[edges], np.column_stack([row[inverse[copies]], copies])])
+    row_of_unique = np.empty(len(unique), np.int32)
+    row_of_unique[inverse] = rows
+    standing_for = row_of_unique[inverse]
+    copies = rows[standing_for != rows]
+    edges = np.concatenate([row_of_unique[edges], np.column_stack([standing_for[copies], copies])])
     return edges, np.append(lengths, np.zeros(len(copies)))

@@ -8,6 +8,7 @@ import shapely
 
 from starclust._base import Floats, Ints
 from starclust._geometry.graph import components, order_cycles
+from starclust._geometry.kernels.delaunay import N_GUARDS
 from starclust._geometry.mesh import Mesh, following
 
 
@@ -82,7 +83,8 @@ def _patches(mesh: Mesh, groups: Ints) -> tuple[np.ndarray, Ints]:
     A half-edge that leaves a group crosses one edge of its outline. The outline goes on across
     whichever other side of the half-edge's triangle also leaves the group.
     """
-    group = np.append(groups, [-1] * 4)
+    # Half-edges within a group join its cells into patches; the others leave it.
+    group = np.append(groups, [-1] * N_GUARDS)
     edge = mesh.edges_from(groups >= 0)
     star, other = mesh.origin[edge], mesh.origin[mesh.twin[edge]]
     leaves = group[star] != group[other]
@@ -90,12 +92,14 @@ def _patches(mesh: Mesh, groups: Ints) -> tuple[np.ndarray, Ints]:
     patch = components(mesh.n, np.column_stack([star[inner], other[inner]]))
     edge, star = edge[leaves], star[leaves]
 
+    # Follow those that leave, round each ring of the outline.
     second = following(edge)
     third = following(second)
     onward = mesh.twin[np.where(group[mesh.origin[third]] == group[star], second, third)]
     order, ring = order_cycles(np.searchsorted(edge, onward))
     rings = shapely.linearrings(mesh.centers(edge[order] // 3), indices=ring)
 
+    # Gather the rings of each patch. The largest is its shell, and the others are its holes.
     ring_star = star[order[np.flatnonzero(np.diff(ring, prepend=-1))]]
     _, first, polygon = np.unique(patch[ring_star], return_index=True, return_inverse=True)
     shell_first = np.lexsort((-shapely.area(shapely.polygons(rings)), polygon))

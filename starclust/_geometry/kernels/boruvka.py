@@ -8,7 +8,7 @@ sorting the edges by length, this reads memory in order, so the time grows only 
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.delaunay import HalfEdges, next_edge
+from starclust._geometry.kernels.delaunay import N_GUARDS, HalfEdges, next_edge
 from starclust._geometry.kernels.voronoi import squared_distance
 from starclust._parallel.jit import compiled, inline
 from starclust._parallel.threads import map_ranges
@@ -17,9 +17,10 @@ from starclust._parallel.threads import map_ranges
 def spanning_tree(mesh: HalfEdges) -> tuple[Ints, Floats]:
     """Return the edges of the tree and their lengths."""
     edges, squared = _candidates(mesh)
+    # A link is an edge between two fragments, and its row is its place among the edges.
     links, row = edges.copy(), np.arange(len(edges), dtype=np.int32)
     chosen = np.zeros(len(edges), bool)
-    fragments = len(mesh.vertices) - 4
+    fragments = len(mesh.vertices) - N_GUARDS
     while len(links):
         shortest, parent = np.empty((2, fragments), np.int32)
         _find_shortest(links, row, squared, np.full(fragments, np.inf), shortest)
@@ -44,6 +45,7 @@ def _candidates(mesh: HalfEdges) -> tuple[Ints, Floats]:
 
 @compiled
 def _mark_longest(start: int, stop: int, mesh: HalfEdges, longest: np.ndarray) -> None:
+    """Mark the half-edge, if any, that is longer than both others in each of some triangles."""
     points, origin = mesh.vertices, mesh.origin
     for edge in range(3 * start, 3 * stop, 3):
         a, b, c = origin[edge], origin[edge + 1], origin[edge + 2]
@@ -58,7 +60,8 @@ def _mark_longest(start: int, stop: int, mesh: HalfEdges, longest: np.ndarray) -
 def _list_edges(
     start: int, stop: int, mesh: HalfEdges, longest: np.ndarray, edges: Ints, squared: Floats
 ) -> int:
-    n, count = len(mesh.vertices) - 4, 0
+    """List, once, the edges between stars that are longest on neither side; return how many."""
+    n, count = len(mesh.vertices) - N_GUARDS, 0
     for edge in range(start, stop):
         a, b = mesh.origin[edge], mesh.origin[next_edge(edge)]
         edges[count, 0], edges[count, 1] = a, b
@@ -90,12 +93,16 @@ def _merge(
         chosen[row[k]] = True
         # Of the two fragments that choose each other, the first is the root.
         parent[fragment] = fragment if (shortest[other] == k) & (fragment < other) else other
+
+    # Number the roots, and give each fragment the number of its root. This reuses the memory.
     number, fragments = shortest, 0
     for fragment in range(len(parent)):
         number[fragment] = fragments
         fragments += parent[fragment] == fragment
     for fragment in range(len(parent)):
         number[fragment] = number[_root(parent, fragment)]
+
+    # Keep the links that still join different fragments.
     kept = 0
     for k in range(len(links)):
         a, b = number[links[k, 0]], number[links[k, 1]]

@@ -17,18 +17,26 @@ from typing import NamedTuple
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.predicates import Point, in_circle, side, work_space
+from starclust._geometry.kernels.predicates import Point, X, Y, in_circle, side, work_space
 from starclust._parallel.jit import compiled, inline, subroutine
 from starclust._parallel.threads import map_threads
+
+#: The guards are the corners of a square, and follow the points in the list of vertices.
+N_GUARDS = 4
+
+#: The result of a step that would leave the block.
+BLOCKED = -1
+
+#: The columns of `Work.rim`.
+START, OUTSIDE = range(2)
+
+# These affect only the speed, and were chosen by judgement.
 
 #: Each round multiplies the number of points in the mesh by this.
 GROWTH = 4
 
 #: The least number of a round's points in a block. Smaller blocks put off more along their rims.
 BLOCK_SIZE = 2**15
-
-#: The result of a step that would leave the block.
-BLOCKED = -1
 
 
 class HalfEdges(NamedTuple):
@@ -44,14 +52,21 @@ class Work(NamedTuple):
 
     cavity: Ints  #: the first half-edge of each triangle to be replaced
     rim: Ints  #: for each edge round the cavity, its first vertex and the half-edge outside it
-    stack: Ints
-    exact: Floats
+    stack: Ints  #: the half-edges that are still to be crossed
+    exact: Floats  #: for the exact tests
+
+
+@inline
+def n_half_edges(n_points: int) -> int:
+    """Return the size of a mesh: two triangles between the guards, and two for each point."""
+    return 6 * n_points + 6
 
 
 def guards_only(vertices: Floats) -> HalfEdges:
     """Start a mesh with the two triangles between the guards."""
-    n = len(vertices) - 4
-    origin, twin = np.empty((2, 6 * n + 6), np.int32)
+    n = len(vertices) - N_GUARDS
+    origin, twin = np.empty((2, n_half_edges(n)), np.int32)
+    # Guards 0 and 3 are opposite corners, and the diagonal between them is the only inner edge.
     origin[:6] = n + np.array([0, 2, 3, 0, 3, 1])
     twin[:6] = -1, -1, 3, 2, -1, -1
     return HalfEdges(vertices, origin, twin)
@@ -68,7 +83,7 @@ def rounds(start: int, stop: int) -> list[Ints]:
 
 def insert_on_threads(mesh: HalfEdges) -> None:
     """Insert all points, which are in the order of a k-d tree, into a mesh of the guards."""
-    n = len(mesh.vertices) - 4
+    n = len(mesh.vertices) - N_GUARDS
     for points in rounds(0, n):
         # With a power of two, the blocks are nodes of the tree, and so compact.
         blocks = 1 << max((len(points) // BLOCK_SIZE).bit_length() - 1, 0)
@@ -85,22 +100,25 @@ def _insert_blocks(mesh: HalfEdges, points: Ints, limits: Ints) -> Ints:
         # Any thread may change the mesh once they start, so each one's foothold is found first.
         edge = max(_locate_compiled(mesh, share, edge, work), 0)
         corners = mesh.origin[edge : edge + 3]
-        owned = block[0] <= corners.min() and corners.max() < block[1]
+        start, stop = block
+        owned = start <= corners.min() and corners.max() < stop
         tasks.append((share, block, edge if owned else BLOCKED))
 
     def insert(task: tuple[Ints, tuple[int, int], int]) -> Ints:
         share, block, edge = task
         if edge == BLOCKED:
             return share
-        return share[: _insert_compiled(mesh, share, block, edge, _work(block[1] - block[0]))]
+        start, stop = block
+        n_put_off = _insert_compiled(mesh, share, block, edge, _work(stop - start))
+        return share[:n_put_off]
 
     return np.concatenate(map_threads(insert, tasks, "Triangulating"))
 
 
 def _work(vertices: int) -> Work:
     """Make room for a cavity that touches every vertex; memory that is never used costs nothing."""
-    cavity, stack = np.empty((2, vertices + 4), np.int32)
-    return Work(cavity, np.empty((vertices + 4, 2), np.int32), stack, work_space())
+    cavity, stack = np.empty((2, vertices + N_GUARDS), np.int32)
+    return Work(cavity, np.empty((vertices + N_GUARDS, 2), np.int32), stack, work_space())
 
 
 def insert_points(
@@ -147,7 +165,7 @@ def next_edge(edge: int) -> int:
 
 @inline
 def _position(mesh: HalfEdges, vertex: int) -> Point:
-    return mesh.vertices[np.uint32(vertex), 0], mesh.vertices[np.uint32(vertex), 1]
+    return mesh.vertices[np.uint32(vertex), X], mesh.vertices[np.uint32(vertex), Y]
 
 
 @inline
@@ -158,7 +176,8 @@ def _at(array: Ints, edge: int) -> int:
 
 @inline
 def _owns(block: tuple[int, int], vertex: int) -> bool:
-    return (block[0] <= vertex) & (vertex < block[1])
+    start, stop = block
+    return (start <= vertex) & (vertex < stop)
 
 
 @subroutine
@@ -187,7 +206,7 @@ def _walk(mesh: HalfEdges, p: Point, block: tuple[int, int], edge: int, work: Wo
 
 @inline
 def _same(a: Point, b: Point) -> bool:
-    return (a[0] == b[0]) & (a[1] == b[1])
+    return (a[X] == b[X]) & (a[Y] == b[Y])
 
 
 @inline
@@ -215,7 +234,7 @@ def _dig(mesh: HalfEdges, p: Point, block: tuple[int, int], first: int, work: Wo
                 stack[pending], stack[pending + 1] = third, second
                 pending, removed = pending + 2, removed + 1
                 continue
-        work.rim[size, 0], work.rim[size, 1] = start, outside
+        work.rim[size, START], work.rim[size, OUTSIDE] = start, outside
         size += 1
     return size
 
@@ -224,16 +243,21 @@ def _dig(mesh: HalfEdges, p: Point, block: tuple[int, int], first: int, work: Wo
 def _fill(mesh: HalfEdges, point: int, size: int, work: Work) -> int:
     """Join a point to each edge of the rim, and return a half-edge that starts at it."""
     origin, twin, cavity = mesh.origin, mesh.twin, work.cavity
-    cavity[size - 2], cavity[size - 1] = 6 * point + 6, 6 * point + 9
+    # The triangles of the cavity are reused, and the point adds two of its own.
+    first_new = n_half_edges(point)
+    cavity[size - 2], cavity[size - 1] = first_new, first_new + 3
+
+    # In each triangle, the first half-edge lies on the rim, the second runs to the point and the
+    # third back from it. The third is the twin of the second of the triangle before.
     before = np.uint32(cavity[size - 1])
     for k in range(size):
-        edge, start, outside = np.uint32(cavity[k]), work.rim[k, 0], work.rim[k, 1]
+        edge, start, outside = np.uint32(cavity[k]), work.rim[k, START], work.rim[k, OUTSIDE]
         origin[edge], origin[before + 1], origin[edge + 2] = start, start, point
         twin[edge], twin[before + 1], twin[edge + 2] = outside, edge + 2, before + 1
         if outside >= 0:
             twin[outside] = edge
         before = edge
-    return 6 * point + 11
+    return first_new + 5
 
 
 @compiled

@@ -11,9 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.kdtree import LEAF_SIZE, Tree, span
+from starclust._geometry.kernels.kdtree import BOTTOM, LEAF_SIZE, LEFT, RIGHT, ROOT, TOP, Tree, span
+from starclust._geometry.kernels.predicates import X, Y
 from starclust._parallel.jit import compiled, inline, subroutine
 from starclust._parallel.threads import map_ranges
+
+#: Derived: a search never has more nodes pending than the tree has levels, plus one.
+STACK_SIZE = 64
+
+# These affect only the speed, and were chosen by judgement.
 
 #: The window's margin, in units of the j-th distance expected from the node's own density.
 MARGIN = 1.35
@@ -27,27 +33,25 @@ GUESSES = 8
 #: Lists are padded to a multiple of this length, so that vector loops leave no remainder.
 PADDING = 16
 
-#: A search never has more nodes pending than the tree has levels, plus one.
-STACK_SIZE = 64
-
 #: One task finds about this many neighbours. A signal waits for it, some tenths of a second.
 NEIGHBORS_PER_TASK = 2**20
 
+#: The left, bottom, right and top of a box.
 Window = tuple[float, float, float, float]
 
 
 class Work(NamedTuple):
     """One task's work space."""
 
-    x: Floats
+    x: Floats  #: of the candidates
     y: Floats
-    point: Ints
+    point: Ints  #: their places in the tree
     squared: Floats  #: squared distances to the candidates
     bits: Ints  #: the same memory; as integers they sort alike, and their maximum vectorises
-    heap: Floats
-    heap_index: Ints
-    picked: Ints
-    stack: Ints
+    heap: Floats  #: the least j + 1 squared distances of a search so far, the greatest first
+    heap_index: Ints  #: the places of those points in the tree
+    picked: Ints  #: the j neighbours that are averaged
+    stack: Ints  #: the nodes that are still to be visited
 
 
 def query(tree: Tree, j: int, values: Floats | None = None) -> Floats:
@@ -73,17 +77,27 @@ def nearest(tree: Tree, positions: Floats) -> Ints:
 
 
 def _work(j: int) -> Work:
+    """Make room for j neighbours. The side of a window is reckoned in mean spacings."""
     side = math.sqrt(2 * LEAF_SIZE) + 2 * MARGIN * math.sqrt(j / math.pi)
     room = int(HEADROOM * side**2) + LEAF_SIZE + PADDING
     x, y, squared = np.empty((3, room))
-    index, *lists = (np.zeros(size, np.int64) for size in (room, j + 1, j + 1, STACK_SIZE))
-    return Work(x, y, index, squared, squared.view(np.int64), np.empty(j + 1), *lists)
+    return Work(
+        x=x,
+        y=y,
+        point=np.zeros(room, np.int64),
+        squared=squared,
+        bits=squared.view(np.int64),
+        heap=np.empty(j + 1),
+        heap_index=np.zeros(j + 1, np.int64),
+        picked=np.zeros(j + 1, np.int64),
+        stack=np.zeros(STACK_SIZE, np.int64),
+    )
 
 
 @compiled
 def _nearest(tree: Tree, positions: Floats, work: Work, result: Ints) -> None:
     for i in range(len(positions)):
-        _search(tree, positions[i, 0], positions[i, 1], work)
+        _search(tree, positions[i, X], positions[i, Y], work)
         result[i] = tree.order[work.heap_index[0]]
 
 
@@ -91,36 +105,40 @@ def _nearest(tree: Tree, positions: Floats, work: Work, result: Ints) -> None:
 def _query_nodes(
     tree: Tree, first: int, last: int, level: int, values: Floats, work: Work, result: Floats
 ) -> None:
+    """Answer `query` for the points of a range of nodes; without values, `values` is empty."""
     k = len(work.heap)  # each point is its own nearest neighbour
     for node in range(first, last):
         start, stop = span(tree, node, level)
         window = _window(tree, node, (k - 1) / (stop - start))
+        left, low, right, high = window
         count = _gather(tree, window, work)
         for i in range(start, stop):
-            x, y = tree.points[i, 0], tree.points[i, 1]
+            x, y = tree.points[i, X], tree.points[i, Y]
             for c in range(count):
                 work.squared[c] = (work.x[c] - x) ** 2 + (work.y[c] - y) ** 2
-            clearance = min(min(x - window[0], y - window[1]), min(window[2] - x, window[3] - y))
-            radius = _kth_least(work, count, k, clearance**2)
+            clearance = min(min(x - left, y - low), min(right - x, high - y))
+            kth_squared = _kth_least(work, count, k, clearance**2)
             squared, index, listed = work.squared, work.point, count
-            if radius < 0:
-                radius = _search(tree, x, y, work)
+            if kth_squared < 0:
+                kth_squared = _search(tree, x, y, work)
                 squared, index, listed = work.heap, work.heap_index, k
             if len(values):
-                result[tree.order[i]] = _mean(values, squared[:listed], index, radius, work.picked)
+                result[tree.order[i]] = _mean(
+                    values, squared[:listed], index, kth_squared, work.picked
+                )
             else:
-                result[tree.order[i]] = math.sqrt(radius)
+                result[tree.order[i]] = math.sqrt(kth_squared)
 
 
 @inline
 def _window(tree: Tree, node: int, share: float) -> Window:
     """Widen a node's box by the radius that would hold this share of its points."""
     box = tree.boxes[node]
-    width, height = box[2] - box[0], box[3] - box[1]
+    width, height = box[RIGHT] - box[LEFT], box[TOP] - box[BOTTOM]
     in_plane = math.sqrt(share * width * height / math.pi)
     on_line = share * max(width, height) / 2
     margin = MARGIN * (in_plane if min(width, height) * LEAF_SIZE > max(width, height) else on_line)
-    return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
+    return box[LEFT] - margin, box[BOTTOM] - margin, box[RIGHT] + margin, box[TOP] + margin
 
 
 @subroutine
@@ -128,21 +146,21 @@ def _gather(tree: Tree, window: Window, work: Work) -> int:
     """List the points in a window and return the padded length, or 0 if they are too many."""
     left, low, right, high = window
     boxes, stack = tree.boxes, work.stack
-    stack[0], pending, count = 1, 1, 0
+    stack[0], pending, count = ROOT, 1, 0
     while pending:
         pending -= 1
         node = stack[pending]
         if node < 1 << tree.depth:
             for child in range(2 * node, 2 * node + 2):
                 stack[pending] = child
-                across = (boxes[child, 0] <= right) & (boxes[child, 2] >= left)
-                pending += across & (boxes[child, 1] <= high) & (boxes[child, 3] >= low)
+                across = (boxes[child, LEFT] <= right) & (boxes[child, RIGHT] >= left)
+                pending += across & (boxes[child, BOTTOM] <= high) & (boxes[child, TOP] >= low)
         elif count + LEAF_SIZE + PADDING > len(work.x):
             return 0
         else:
             start, stop = span(tree, node, tree.depth)
             for i in range(start, stop):
-                x, y = tree.points[i, 0], tree.points[i, 1]
+                x, y = tree.points[i, X], tree.points[i, Y]
                 work.x[count], work.y[count], work.point[count] = x, y, i
                 count += (left <= x) & (x <= right) & (low <= y) & (y <= high)
     while count % PADDING:
@@ -195,7 +213,7 @@ def _search(tree: Tree, x: float, y: float, work: Work) -> float:
     heap, stack = work.heap, work.stack
     for c in range(len(heap)):
         heap[c] = np.inf
-    stack[0], pending = 1, 1
+    stack[0], pending = ROOT, 1
     while pending:
         pending -= 1
         node = stack[pending]
@@ -203,12 +221,12 @@ def _search(tree: Tree, x: float, y: float, work: Work) -> float:
             continue
         if node < 1 << tree.depth:
             nearer = 2 * node + (_gap(tree, 2 * node + 1, x, y) < _gap(tree, 2 * node, x, y))
-            stack[pending], stack[pending + 1] = nearer ^ 1, nearer
+            stack[pending], stack[pending + 1] = nearer ^ 1, nearer  # its sibling waits
             pending += 2
             continue
         start, stop = span(tree, node, tree.depth)
         for i in range(start, stop):
-            squared = (tree.points[i, 0] - x) ** 2 + (tree.points[i, 1] - y) ** 2
+            squared = (tree.points[i, X] - x) ** 2 + (tree.points[i, Y] - y) ** 2
             if squared < heap[0]:
                 _replace_greatest(heap, work.heap_index, squared, i)
     return heap[0]
@@ -217,13 +235,14 @@ def _search(tree: Tree, x: float, y: float, work: Work) -> float:
 @inline
 def _gap(tree: Tree, node: int, x: float, y: float) -> float:
     """Return the squared distance from a position to a node's box."""
-    dx = max(max(tree.boxes[node, 0] - x, x - tree.boxes[node, 2]), 0.0)
-    dy = max(max(tree.boxes[node, 1] - y, y - tree.boxes[node, 3]), 0.0)
+    dx = max(max(tree.boxes[node, LEFT] - x, x - tree.boxes[node, RIGHT]), 0.0)
+    dy = max(max(tree.boxes[node, BOTTOM] - y, y - tree.boxes[node, TOP]), 0.0)
     return dx * dx + dy * dy
 
 
 @inline
 def _replace_greatest(heap: Floats, heap_index: Ints, value: float, index: int) -> None:
+    """Put a value in place of the top of a binary max-heap, and sift it down."""
     hole = 0
     while 2 * hole + 1 < len(heap):
         child = 2 * hole + 1
@@ -237,14 +256,14 @@ def _replace_greatest(heap: Floats, heap_index: Ints, value: float, index: int) 
 
 
 @subroutine
-def _mean(values: Floats, squared: Floats, index: Ints, radius: float, picked: Ints) -> float:
+def _mean(values: Floats, squared: Floats, index: Ints, kth_squared: float, picked: Ints) -> float:
     """Average over the nearest of a list; of those tied for last place, the first are taken."""
     j, taken = len(picked) - 1, 0
     for c in range(len(squared)):
         picked[taken] = index[c]
-        taken += (squared[c] > 0) & (squared[c] < radius)
+        taken += (squared[c] > 0) & (squared[c] < kth_squared)
     for c in range(len(squared)):
-        if squared[c] == radius and taken < j:
+        if squared[c] == kth_squared and taken < j:
             picked[taken] = index[c]
             taken += 1
     total = 0.0

@@ -4,16 +4,24 @@ Each thread goes through the whole mesh in order but draws only its own band of 
 a border gets the same value however the rows are shared out.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from starclust._base import Floats, Ints
 from starclust._geometry.kernels.delaunay import HalfEdges
+from starclust._geometry.kernels.predicates import X, Y
 from starclust._geometry.kernels.voronoi import circumcenters, triangle_of
 from starclust._parallel.jit import compiled, inline
 from starclust._parallel.threads import map_shares
 
-#: A corner of a triangle: y, x and the value there.
-Corner = tuple[float, float, float]
+
+class Corner(NamedTuple):
+    """A corner of a triangle, and the value there."""
+
+    x: float
+    y: float
+    value: float
 
 
 def interpolate(mesh: HalfEdges, values: Floats, x: Floats, y: Floats) -> Floats:
@@ -49,40 +57,44 @@ def _first_from(axis: Floats, scale: float, position: float) -> int:
 
 @inline
 def _corner(mesh: HalfEdges, values: Floats, star: int) -> Corner:
-    return mesh.vertices[star, 1], mesh.vertices[star, 0], values[star]
+    return Corner(mesh.vertices[star, X], mesh.vertices[star, Y], values[star])
 
 
 @inline
 def _cross_row(low: Corner, high: Corner, y: float) -> tuple[float, float]:
     """Return x and the value where a side crosses a row; both its triangles get the same x."""
-    if y == high[0]:
-        return high[1], high[2]
-    fraction = (y - low[0]) / (high[0] - low[0])
-    return low[1] + fraction * (high[1] - low[1]), low[2] + fraction * (high[2] - low[2])
+    if y == high.y:
+        return high.x, high.value
+    fraction = (y - low.y) / (high.y - low.y)
+    return low.x + fraction * (high.x - low.x), low.value + fraction * (high.value - low.value)
 
 
 @compiled
 def _draw_triangles(mesh: HalfEdges, values: Floats, x: Floats, y: Floats, image: Floats) -> None:
+    """Fill each triangle row by row, interpolating between the two sides that the row crosses."""
     for row in range(len(y)):
         for column in range(len(x)):
             image[row, column] = np.nan
     origin, x_scale, y_scale = mesh.origin, _pixels_per_unit(x), _pixels_per_unit(y)
     for edge in range(0, len(origin), 3):
         i, j, k = origin[edge], origin[edge + 1], origin[edge + 2]
-        if max(i, max(j, k)) >= len(values):
+        if max(i, max(j, k)) >= len(values):  # a corner is a guard
             continue
-        yi, yj, yk = mesh.vertices[i, 1], mesh.vertices[j, 1], mesh.vertices[k, 1]
+        yi, yj, yk = mesh.vertices[i, Y], mesh.vertices[j, Y], mesh.vertices[k, Y]
         if max(yi, max(yj, yk)) < y[0] or min(yi, min(yj, yk)) > y[-1]:
             continue
+
+        # Sort the corners by y.
         lowest = i + (yj < yi) * (j - i)
         lowest += (yk < min(yi, yj)) * (k - lowest)
         highest = j + (yj < yi) * (i - j)
         highest += (yk >= max(yi, yj)) * (k - highest)
         low, high = _corner(mesh, values, lowest), _corner(mesh, values, highest)
         middle = _corner(mesh, values, i + j + k - lowest - highest)
-        row = _first_from(y, y_scale, low[0])
-        while row < len(y) and y[row] <= high[0]:
-            a, b = (low, middle) if y[row] <= middle[0] else (middle, high)
+
+        row = _first_from(y, y_scale, low.y)
+        while row < len(y) and y[row] <= high.y:
+            a, b = (low, middle) if y[row] <= middle.y else (middle, high)
             x0, v0 = _cross_row(low, high, y[row])
             x1, v1 = _cross_row(a, b, y[row])
             column = _first_from(x, x_scale, min(x0, x1))
@@ -103,10 +115,11 @@ def _draw_cells(mesh: HalfEdges, centers: Floats, x: Floats, y: Floats, image: I
     for edge in range(len(mesh.origin)):
         if mesh.twin[edge] < edge:
             continue
+        # The border between two cells joins the circumcentres on either side of a half-edge.
         own, other = triangle_of(edge), triangle_of(mesh.twin[edge])
-        low = own + (centers[other, 1] < centers[own, 1]) * (other - own)
+        low = own + (centers[other, Y] < centers[own, Y]) * (other - own)
         high = own + other - low
-        x0, y0, x1, y1 = centers[low, 0], centers[low, 1], centers[high, 0], centers[high, 1]
+        x0, y0, x1, y1 = centers[low, X], centers[low, Y], centers[high, X], centers[high, Y]
         if y1 <= y[0] or y0 > y[-1]:
             continue
         star = _rightmost(points, mesh.origin[edge], mesh.origin[mesh.twin[edge]])
@@ -124,4 +137,4 @@ def _draw_cells(mesh: HalfEdges, centers: Floats, x: Floats, y: Floats, image: I
 @inline
 def _rightmost(points: Floats, a: int, b: int) -> int:
     """Return the vertex with the greater x; -1 stands for none."""
-    return a + ((b >= 0) & ((a < 0) | (points[b, 0] > points[a, 0]))) * (b - a)
+    return a + ((b >= 0) & ((a < 0) | (points[b, X] > points[a, X]))) * (b - a)

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._geometry.kernels.delaunay import HalfEdges
-from starclust._geometry.kernels.predicates import EPSILON
+from starclust._geometry.kernels.delaunay import N_GUARDS, HalfEdges
+from starclust._geometry.kernels.predicates import EPSILON, X, Y
 from starclust._parallel.jit import compiled, inline
 from starclust._parallel.threads import map_ranges, map_shares
 
@@ -24,7 +24,7 @@ def circumcenters(mesh: HalfEdges) -> Floats:
 
 def measure_cells(mesh: HalfEdges) -> tuple[Floats, Floats]:
     """Return each cell's area and the distance from its star to its farthest vertex."""
-    n = len(mesh.vertices) - 4
+    n = len(mesh.vertices) - N_GUARDS
     areas, reach = np.zeros(n), np.zeros(n)
     map_shares(_measure, n, mesh, circumcenters(mesh), areas, reach)
     return areas, reach
@@ -45,7 +45,7 @@ def pairs(mesh: HalfEdges, tolerance: float) -> Ints:
 def squared_distance(points: Floats, a: int, b: int) -> float:
     """Return the squared distance between two rows."""
     i, j = np.uint32(a), np.uint32(b)
-    return (points[i, 0] - points[j, 0]) ** 2 + (points[i, 1] - points[j, 1]) ** 2
+    return (points[i, X] - points[j, X]) ** 2 + (points[i, Y] - points[j, Y]) ** 2
 
 
 @inline
@@ -56,35 +56,42 @@ def triangle_of(edge: int) -> int:
 
 @compiled
 def _circumcenters(start: int, stop: int, mesh: HalfEdges, centers: Floats) -> None:
+    """Fill in a range of triangles.
+
+    Seen from a corner with the sides u and v, the centre lies at
+
+        (v_y |u|^2 - u_y |v|^2,  u_x |v|^2 - v_x |u|^2) / (2 u x v).
+    """
     points, origin = mesh.vertices, mesh.origin
     for t in range(start, stop):
         a, b, c = origin[3 * t], origin[3 * t + 1], origin[3 * t + 2]
         ab, bc = squared_distance(points, a, b), squared_distance(points, b, c)
         ca = squared_distance(points, c, a)
         # Measured from the corner opposite the longest side, a sliver loses least precision.
-        turn = (bc < max(ab, ca)) * (1 + (ab > ca))
+        turn = (bc < max(ab, ca)) * (1 + (ab > ca))  # 0, 1 or 2 for a, b or c
         a, b = origin[3 * t + turn], origin[3 * t + (turn + 1) % 3]
         c = origin[3 * t + (turn + 2) % 3]
-        x, y = points[a, 0], points[a, 1]
-        ux, uy, vx, vy = points[b, 0] - x, points[b, 1] - y, points[c, 0] - x, points[c, 1] - y
+        x, y = points[a, X], points[a, Y]
+        ux, uy = points[b, X] - x, points[b, Y] - y
+        vx, vy = points[c, X] - x, points[c, Y] - y
         uu, vv = ux * ux + uy * uy, vx * vx + vy * vy
         scale = 0.5 / max(ux * vy - uy * vx, EPSILON * abs(ux * vy))  # never rounded to no area
-        centers[t, 0] = x + (vy * uu - uy * vv) * scale
-        centers[t, 1] = y + (ux * vv - vx * uu) * scale
+        centers[t, X] = x + (vy * uu - uy * vv) * scale
+        centers[t, Y] = y + (ux * vv - vx * uu) * scale
 
 
 @compiled
 def _measure(
     start: int, stop: int, mesh: HalfEdges, centers: Floats, areas: Floats, reach: Floats
 ) -> None:
-    """Add up the wedges of a range of stars."""
+    """Add up, for a range of stars, the triangles between each and the edges of its cell."""
     for edge in range(len(mesh.origin)):
         star = mesh.origin[edge]
         if start <= star < stop:
-            x, y = mesh.vertices[star, 0], mesh.vertices[star, 1]
+            x, y = mesh.vertices[star, X], mesh.vertices[star, Y]
             first, last = triangle_of(mesh.twin[edge]), triangle_of(edge)
-            dx, dy = centers[first, 0] - x, centers[first, 1] - y
-            ex, ey = centers[last, 0] - centers[first, 0], centers[last, 1] - centers[first, 1]
+            dx, dy = centers[first, X] - x, centers[first, Y] - y
+            ex, ey = centers[last, X] - centers[first, X], centers[last, Y] - centers[first, Y]
             areas[star] += (dx * ey - dy * ex) / 2
             reach[star] = max(reach[star], dx * dx + dy * dy)
     for star in range(start, stop):
@@ -95,7 +102,8 @@ def _measure(
 def _pairs(
     start: int, stop: int, mesh: HalfEdges, centers: Floats, tolerance: float, found: Ints
 ) -> int:
-    n, count = len(mesh.vertices) - 4, 0
+    """List the `pairs` among a range of half-edges in `found`, and return their number."""
+    n, count = len(mesh.vertices) - N_GUARDS, 0
     for edge in range(start, stop):
         a, twin = mesh.origin[edge], mesh.twin[edge]
         if a < n:
