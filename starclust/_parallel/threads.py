@@ -1,5 +1,6 @@
 """The number of threads, and a way to spread work over them."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,9 @@ from typing import Any, TypeVar
 from starclust._base import InputError, progress
 
 T = TypeVar("T")
+
+#: The usual length of a piece of work for one thread. Chosen by judgement.
+_PIECE = 2**15
 
 _chosen: int | None = None
 
@@ -74,7 +78,7 @@ def map_ahead(function: Callable[[Any], T], items: Iterable[Any], most: int) -> 
 
 
 def map_ranges(
-    function: Callable[..., T], n: int, *arguments: Any, size: int = 2**15, label: str = ""
+    function: Callable[..., T], n: int, *arguments: Any, size: int = _PIECE, label: str = ""
 ) -> list[T]:
     """Call ``function(start, stop, *arguments)`` on consecutive pieces of ``range(n)``.
 
@@ -87,4 +91,4 @@ def map_ranges(
 
 def map_shares(function: Callable[..., Any], n: int, *arguments: Any) -> None:
     """Call ``function(start, stop, *arguments)`` on one piece of ``range(n)`` for each thread."""
-    map_ranges(function, n, *arguments, size=max(-(-n // thread_count()), 1))
+    map_ranges(function, n, *arguments, size=max(math.ceil(n / thread_count()), 1))

@@ -165,7 +165,7 @@ class NearestNeighbor(Finder):
 
 def _mode(values: Floats, smoothing: float) -> float:
     """Return the peak of the histogram of positive values, after a Gaussian `smoothing`."""
-    histogram, edges = np.histogram(values, _HISTOGRAM_BINS, (0, 2 * np.median(values)))
+    histogram, edges = np.histogram(values, _HISTOGRAM_BINS, (0, 2 * float(np.median(values))))
     bin_width = edges[1]
     curve = ndimage.gaussian_filter1d(histogram.astype(float), smoothing / bin_width)
     return (curve.argmax() + 0.5) * bin_width

@@ -110,7 +110,7 @@ class _Candidates(NamedTuple):
 
     pixel: Ints  # the flat index of the centre
     kernel: Ints  # an index into the list of kernels
-    count: Floats  # n
+    counts: Floats  # n
     expected: Floats  # mu
     variance: Floats  # v
 
@@ -211,7 +211,7 @@ def _candidates(
         yield _Candidates(
             pixel=pixels,
             kernel=np.full(len(pixels), k),
-            count=count[index].round().astype(float),
+            counts=count[index].round().astype(float),
             expected=expected[index].astype(float),
             variance=variance,
         )
@@ -225,7 +225,7 @@ def _peaks_among(
     penalties = np.array([_angle_penalty(kernel.axis_ratio) for kernel in kernels])
 
     # Rank them by the root of the deviance, with a continuity correction of half a star.
-    rough_sigma = deviance_root(candidates.count - 0.5, candidates.expected, candidates.variance)
+    rough_sigma = deviance_root(candidates.counts - 0.5, candidates.expected, candidates.variance)
     rough_sigma = _penalized(rough_sigma, penalties[candidates.kernel])
 
     # Map the best shape at each pixel, and keep the local maxima of that map.
@@ -235,13 +235,13 @@ def _peaks_among(
     is_maximum[local_maxima(best, floor - _DEVIANCE_MARGIN)] = True
     is_best_shape = rough_sigma == best.ravel()[candidates.pixel]
     kept = np.flatnonzero(is_best_shape & is_maximum.ravel()[candidates.pixel])
-    peaks = _Candidates(*(values[kept] for values in candidates))
+    peaks = _Candidates._make(values[kept] for values in candidates)
 
     # Only these few need the exact tail.
-    sigma = significance(peaks.count, peaks.expected, peaks.variance)
+    sigma = significance(peaks.counts, peaks.expected, peaks.variance)
     sigma = _penalized(sigma, penalties[peaks.kernel])
     is_significant = sigma > floor
-    excess = peaks.count - peaks.expected
+    excess = peaks.counts - peaks.expected
 
     for k in np.unique(peaks.kernel[is_significant]):
         chosen = is_significant & (peaks.kernel == k)
