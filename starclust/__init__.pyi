@@ -1,6 +1,7 @@
 from . import analysis as analysis
 from . import simulate as simulate
 from . import survey as survey
+from ._archive.gaia import fetch_gaia as fetch_gaia
 from ._base import InputError as InputError
 from ._base import StarclustWarning as StarclustWarning
 from ._base import __version__ as __version__

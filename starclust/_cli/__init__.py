@@ -22,10 +22,11 @@ from typing import Any, NoReturn
 from starclust._cli.console import note
 
 VERBS = [
+    "fetch",
     "find",
+    "inspect",
     "demo",
     "compare",
-    "inspect",
     "completeness",
     "simulate",
     "survey",

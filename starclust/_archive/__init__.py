@@ -1,0 +1,1 @@
+"""Download stars from the Gaia archive. Nothing else in starclust uses the network."""
