@@ -46,9 +46,8 @@ def test_dependencies_are_exactly_what_is_imported():
     providers = packages_distributions()
     imported = {providers[module][0].lower().replace("_", "-") for module in modules}
     extras = PROJECT["optional-dependencies"]
-    optional = [
-        line for name in ("archive", "parquet", "report", "survey") for line in extras[name]
-    ]
+    names = "archive", "parquet", "report", "survey"
+    optional = [line for name in names for line in extras[name]]
     declared = [*PROJECT["dependencies"], *optional]
     assert imported == {re.match(r"[\w-]+", line)[0] for line in declared} - {"starclust"}
 

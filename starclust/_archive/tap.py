@@ -23,6 +23,9 @@ _LONGEST_SILENCE, _LONGEST_FAREWELL = 60.0, 3.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 #: A job is given up once this many looks at it have failed in a row.
 _MOST_FAILED_LOOKS = 3
+#: The phases of a job (IVOA's Universal Worker Service 1.1).
+_WAITING = ("PENDING", "QUEUED", "EXECUTING", "HELD", "SUSPENDED", "UNKNOWN")
+_ENDED = ("COMPLETED", "ERROR", "ABORTED", "ARCHIVED")
 #: A server's own message is cut to this many letters.
 _LONGEST_MESSAGE = 300
 
@@ -33,13 +36,20 @@ class _Session(requests.Session):
     def __init__(self, deadline: float) -> None:
         super().__init__()
         self.deadline = deadline
+        self._responses: list[requests.Response] = []
 
     def request(self, *args: Any, **options: Any) -> requests.Response:
         remaining = self.deadline - time.monotonic()
         if remaining <= 0:
             raise requests.Timeout
         options["timeout"] = min(remaining, _LONGEST_SILENCE)
-        return super().request(*args, **options)
+        self._responses.append(super().request(*args, **options))
+        return self._responses[-1]
+
+    def close(self) -> None:
+        for response in self._responses:  # pyvo leaves open those that it does not read
+            response.close()
+        super().close()
 
 
 class Service:
@@ -88,9 +98,11 @@ class Service:
         pause, n_failed = _FIRST_PAUSE, 0
         while time.monotonic() < self._deadline:
             try:
-                if job.phase in ("COMPLETED", "ERROR", "ABORTED"):
+                phase, n_failed = job.phase, 0
+                if phase in _ENDED:
                     return
-                n_failed = 0
+                if phase not in _WAITING:  # pyvo takes any web page for a job without a phase
+                    raise ValueError("it describes no job")
             except DALServiceError:
                 n_failed += 1
                 if n_failed == _MOST_FAILED_LOOKS:

@@ -124,7 +124,7 @@ def _orderly_termination() -> Iterator[None]:
 def _run(args: argparse.Namespace) -> int:
     """Run a verb, turning warnings into notes and faults of the input into one message."""
     from starclust._base import InputError, StarclustWarning
-    from starclust._storage.atomic import files_among, protecting
+    from starclust._storage import files_among, protecting
 
     # Whichever option names a file, that file is an input.
     inputs = files_among(*(value for name, value in vars(args).items() if name != "output"))

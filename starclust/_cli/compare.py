@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Search, print and write."""
+    from starclust._catalog.account import input_lines
     from starclust._cli import methods
     from starclust._compare import FILES, compare_methods
     from starclust._compare.comparison import usual_methods
@@ -42,7 +43,9 @@ def run(args: argparse.Namespace) -> None:
     # Of the usual methods as they come, one that cannot search this field is only left out.
     is_usual = not args.methods and not options.given(args, methods.option_flags())
     comparison = compare_methods(args.catalog, methods=None if is_usual else finders, **search)
-    say(f"Positions from the columns {', '.join(comparison.clusters.meta['columns'])}")
     say(repr(comparison))
+    # Each line on what was read is given once, however many methods read it.
+    metas = (result.clusters.meta for result in comparison.results.values())
+    say("\n".join(dict.fromkeys(line for meta in metas for line in input_lines(meta))))
     comparison.write(args.output, overwrite=args.overwrite)
     say(f"Wrote to {args.output}: {', '.join(FILES)}")

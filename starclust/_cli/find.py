@@ -44,8 +44,6 @@ def run(args: argparse.Namespace) -> None:
         from starclust.analysis import match_known
 
         result = match_known(result, args.known)
-    if result.stars is None:
-        say(f"Positions from the columns {', '.join(result.clusters.meta['columns'])}")
     report(result, args, _extra_writers(result, args))
 
 

@@ -12,7 +12,7 @@ from starclust._search.result import Result
 #: Two detections are the same cluster if they share this fraction of the poorer one's stars.
 _SHARED = 0.5
 _COPIED = ("ra", "dec", "l", "b", "x", "y", "z", "r_eq", "n_stars", "n_excess", "significance")
-_OF_ONE_METHOD = ("method", "parameters")
+_OF_ONE_METHOD = ("method", "parameters", "input")
 
 
 def agreement(results: dict[str, Result]) -> QTable:

@@ -1,6 +1,5 @@
 """The members that a finder named: on the map, in proper motion, and in colour and magnitude."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -9,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from starclust._base import Floats, InputError, StarclustWarning
-from starclust._catalog.astrometry import read_astrometry
+from starclust._base import Floats, InputError, quietly
+from starclust._catalog.astrometry import recorded_astrometry
 from starclust._catalog.photometry import read_color, read_magnitude
 from starclust._plotting import panels
 from starclust._plotting.figures import HALO
@@ -50,8 +49,7 @@ def panels_of(findings: Findings) -> list[Panel]:
     for prepare in (_motion_panel, _color_magnitude_panel):
         # The search has remarked on the columns that it used, and a fault in any other column
         # must not cost the result its figure.
-        quiet = warnings.catch_warnings(action="ignore", category=StarclustWarning)
-        with quiet, suppress(InputError):
+        with quietly(), suppress(InputError):
             found.append(prepare(findings))
     return [panel for panel in found if panel is not None]
 
@@ -69,9 +67,12 @@ def _split(findings: Findings, points: Floats) -> tuple[Floats, Floats, np.ndarr
 
 def _motion_panel(findings: Findings) -> Panel | None:
     """Return the panel of proper motions, if the search records that it used some."""
-    columns = findings.clusters.meta.get("parameters", {}).get("proper_motion")
-    astrometry = columns and read_astrometry(findings.table, columns)
-    if not astrometry or "pmra" not in astrometry.names:
+    parameters = findings.clusters.meta.get("parameters", {})
+    if parameters.get("proper_motion") is None:
+        return None
+    positions = findings.frame.deproject(findings.positions) if findings.frame.on_sky else None
+    astrometry = recorded_astrometry(findings.table, parameters, positions=positions)
+    if astrometry is None or "pmra" not in astrometry.names:
         return None
     return partial(_draw_motions, findings, astrometry.values[:, :2])
 

@@ -1,14 +1,13 @@
 """From what a user gave as the method to a finder, with the choice that ``"auto"`` makes."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.table import Table
 
-from starclust._base import InputError, Ints, StarclustWarning
+from starclust._base import InputError, Ints, quietly
+from starclust._catalog import Catalog
 from starclust._catalog.astrometry import read_astrometry
 from starclust._finders import AUTO, DEFAULTS, METHODS, Finder
 
@@ -37,12 +36,12 @@ class Automatic:
     options: Mapping[str, Any] = field(default_factory=dict)
     optional: frozenset[str] = frozenset()
 
-    def choose(self, table: Table, rows: Ints, ndim: int = 2) -> Choice:
-        """Return the finder that suits those rows of a table which will be searched."""
+    def choose(self, catalog: Catalog, rows: Ints, ndim: int = 2) -> Choice:
+        """Return the finder that suits those rows of a catalogue which will be searched."""
         if ndim == 3:
             name, reason = DEFAULTS[3], "the search has three dimensions"
         else:
-            has_motions, reason = self._motions(table, rows)
+            has_motions, reason = self._motions(catalog, rows)
             name = "comoving" if has_motions else DEFAULTS[2]
         own = {option.name for option in fields(METHODS[name])}
         if foreign := sorted(set(self.options) - own - self.optional):
@@ -53,13 +52,12 @@ class Automatic:
         options = {key: value for key, value in self.options.items() if key in own}
         return Choice(replace(METHODS[name], **options), reason)
 
-    def _motions(self, table: Table, rows: Ints) -> tuple[bool, str]:
+    def _motions(self, catalog: Catalog, rows: Ints) -> tuple[bool, str]:
         """Return whether the rows have usable proper motions, and a clause that says so."""
         named = self.options.get("proper_motion"), self.options.get("parallax")
         try:
-            # Whatever goes on to use these columns will make its own remarks on them.
-            with warnings.catch_warnings(action="ignore", category=StarclustWarning):
-                astrometry = read_astrometry(table, *named)
+            with quietly():  # whatever goes on to use these columns will remark on them
+                astrometry = read_astrometry(catalog.table, *named, positions=catalog.row_positions)
         except InputError as error:
             if any(named):
                 raise
@@ -84,9 +82,9 @@ def as_method(method: str | Finder | Automatic | None, ndim: int = 2) -> Finder 
     return method if isinstance(method, Automatic) else as_finder(method, ndim)
 
 
-def choose(method: Finder | Automatic, table: Table, rows: Ints, ndim: int = 2) -> Choice:
-    """Return the finder for the rows of a table that will be searched."""
-    return method.choose(table, rows, ndim) if isinstance(method, Automatic) else Choice(method)
+def choose(method: Finder | Automatic, catalog: Catalog, rows: Ints, ndim: int = 2) -> Choice:
+    """Return the finder for the rows of a catalogue that will be searched."""
+    return method.choose(catalog, rows, ndim) if isinstance(method, Automatic) else Choice(method)
 
 
 def as_finder(method: str | Finder | Automatic | None, ndim: int = 2) -> Finder:

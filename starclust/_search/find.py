@@ -16,6 +16,7 @@ from starclust._background.template import Template
 from starclust._background.template.fitting import fit_template
 from starclust._base import InputError
 from starclust._catalog import load_catalog
+from starclust._catalog.account import describe_input
 from starclust._field import Field, make_field
 from starclust._finders import Finder
 from starclust._images import Picture, is_image, load_image
@@ -142,7 +143,7 @@ def find_clusters(
     else:
         _refuse("an image", fwhm=fwhm, star_threshold=star_threshold)
         stars = load_catalog(catalog, columns=columns, frame=frame, unit=unit, ndim=ndim, **reading)
-    choice = choose(asked, stars.table, stars.rows, ndim)
+    choice = choose(asked, stars, stars.rows, ndim)
     choice.finder._reads(stars.table)  # refuse a table without its columns before any work is done
     record: dict[str, Any] = {
         "where": where,
@@ -230,7 +231,7 @@ class Search:
         """Search with one method."""
         field = self.field
         asked = as_method(method, field.ndim)
-        return self.run_choice(choose(asked, field.catalog.table, field.rows, field.ndim))
+        return self.run_choice(choose(asked, field.catalog, field.rows, field.ndim))
 
     def run_choice(self, choice: Choice) -> Result:
         """Search with a finder, and record why it was chosen if the user left that open."""
@@ -248,10 +249,12 @@ class Search:
         field, background = self.field, self.background
         unit = field.frame.unit
         scatter = background.patches[0].scatter
+        searched = search_meta(finder, resolved)
         meta = {
-            **search_meta(finder, resolved),
+            **searched,
             "catalog": field.catalog.name,
             "columns": field.catalog.columns,
+            "input": describe_input(field.catalog, searched["parameters"]),
             **self.record,
             "ndim": field.ndim,
             "n_rows": len(field.catalog.table),

@@ -1,6 +1,5 @@
 """The result of a search, as users see it."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -179,9 +178,9 @@ class Result:
         directory : str or path
             Where to write; it is made if need be.
         overwrite : bool
-            Whether files of these names may be replaced. If so, the ``cutoff.png`` and
-            ``density_on_image.fits`` of an earlier search are removed. A file that the search
-            read is never replaced or removed.
+            Whether files of these names may be replaced. If so, all else that starclust wrote there
+            of an earlier search or survey is removed, and so is any inspection of another search.
+            A file that the search read is never replaced or removed.
         """
         self._write(directory, {}, overwrite)
 
@@ -189,10 +188,9 @@ class Result:
         self, directory: _storage.PathLike, extras: _storage.Writers, overwrite: bool
     ) -> None:
         """Write `FILES` together with any of the optional files."""
-        optional = "|".join(map(re.escape, (CUTOFF_FILE, IMAGE_FILE)))
         writers = {**self._writers(), **extras}
-        _storage.write_files(
-            directory, writers, overwrite=overwrite, optional=optional, inputs=self._findings.inputs
+        _storage.write_result(
+            directory, writers, self.clusters, overwrite=overwrite, inputs=self._findings.inputs
         )
 
     def _writers(self) -> _storage.Writers:

@@ -69,7 +69,8 @@ class Handler(BaseHTTPRequestHandler):
         if self.path.startswith("/sesame"):
             mock.names.append(name := unquote(self.path.partition("?")[2]))
             text = b"%J 132.8460 +11.8140 = 08:51" if "67" in name else b"#! Nothing found"
-            self.reply(503 if mock.fault == "resolver" else 200, text)
+            if mock.fault != "resolver":  # or else it hangs up
+                self.reply(200, text)
         elif self.path.endswith("/result"):
             self.send_result()
         elif mock.fault == "web page":

@@ -118,7 +118,7 @@ def test_each_format_keeps_the_ids_the_query_and_the_credit(mock, tmp_path, endi
         ("failed", "M67", "No such table"),
         ("silent", "M67 --timeout 0.3", "timed out"),
         ("endless", "M67 --timeout 0.3", "timed out"),
-        ("web page", "M67", "is not TAP"),
+        ("web page", "M67 --timeout 5", "is not TAP"),
         ("row limit", "M67", "counted 50 stars but sent 20"),
         ("broken", "M67", "cut short"),
         ("rounded ids", "M67", "source_id"),

@@ -94,7 +94,8 @@ def test_find_gives_what_python_gives_and_notes_warnings(run, stars):
             stars, method=starclust.NearestNeighbor(j=15), background="global"
         )
     assert status == 0
-    assert out.startswith(f"Positions from the columns ra, dec\n{expected!r}\nWrote")
+    assert out.startswith(f"{expected!r}\nWrote")
+    assert "Position: ra, dec" in out
     assert err.startswith("starclust: note: ")
     assert err.count("\n") == 1
     np.testing.assert_array_equal(starclust.read_result("out").labels, expected.labels)

@@ -49,7 +49,7 @@ def render(
     }
     own = files(__package__)
     parts = {
-        "generator": _storage.FORMAT_TEXT,
+        "generator": _storage.report_generator(findings.clusters),
         "title": html.escape(title),
         "summary": html.escape(content.summary(findings, len(dossiers))),
         "style": own.joinpath("report.css").read_text("utf-8"),
