@@ -26,6 +26,7 @@ _FIELD_OPTIONS = (
     "astrometry",
     "magnitude_limit",
     "correlations",
+    "photometry",
 )
 
 
@@ -77,6 +78,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--magnitude-limit", type=float, metavar="G", help="the faintest G (default: 20)")
     add("--correlations", action="store_true", default=None, help="correlate each star's errors")
+    add(
+        "--photometry",
+        action="store_true",
+        default=None,
+        help="with --astrometry, add Gaia's BP and RP; implied if a cluster has age=300Myr, "
+        "a_v=0.4 or metallicity=-0.2",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -101,6 +109,10 @@ def run(args: argparse.Namespace) -> None:
     ]
     for k, (east, north, parallax) in enumerate(table.meta.get("true_astrometry", ())):
         lines[k] += f", moving {east:.3f}, {north:.3f} mas/yr, parallax {parallax:.4g} mas"
+    for k, known in enumerate(table.meta.get("true_parameters", ())):
+        lines[k] += ", log age {log_age:.2f}, A_V {a_v:.2f}, {mass:.0f} solar masses".format(
+            **known
+        )
     form = _FORMATS[path.suffix.lower()]
     if form != "ascii.ecsv":  # the others cannot hold nested metadata
         table = Table(table, meta={"comments": [f"Seed {seed}", *lines]})

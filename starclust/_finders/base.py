@@ -32,11 +32,11 @@ FALSE_ALARM = Meaning("Probability that a field without clusters shows anything 
 class Sequences:
     """The isochrone of each cluster, to be drawn over its stars.
 
-    `color` names the two columns of the catalogue whose difference is the colour, and `magnitude`
-    the one to set against it. Each of `tracks` has rows of that colour and apparent magnitude.
+    `color` names the catalogue's column of colours, or the two whose difference is the colour, and
+    `magnitude` the one to set against it. Each of `tracks` has rows of that colour and magnitude.
     """
 
-    color: tuple[str, str]
+    color: tuple[str, ...]
     magnitude: str
     tracks: list[Floats]
 

@@ -1,9 +1,8 @@
-"""Read isochrones as PARSEC, MIST and BaSTI give them, or from any table."""
+"""Tables of isochrones: which columns are bands, masses, ages and metallicities."""
 
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,178 +10,203 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from starclust._base import Floats, InputError, warn
-from starclust._catalog.measured import find_numeric, numbers, real_unit
+from starclust._base import Bools, Floats, InputError, warn
+from starclust._catalog.measured import numbers, real_unit
 from starclust._io.files import read_table
+from starclust._models.bands import standard_band
+from starclust._models.isochrone import Isochrone
+from starclust._models.isochrone_text import (
+    STATED_LOG_AGE,
+    STATED_METALLICITY,
+    YEARS,
+    read_commented_table,
+    years_per_unit,
+)
+from starclust._models.parsec import parsec_table
 from starclust._vocabulary.names import listing, simplify
 
-_MASSES = ("Mini", "initial_mass", "M/Mo(ini)", "mass_ini", "m_init", "mass")
-_AGES = ("logAge", "log(age/yr)", "log10_isochrone_age_yr", "isochrone_age_yr", "age")
+# Names are compared without case and punctuation, and the first that is found serves.
+_MASSES = (
+    *("Mini", "initial_mass", "M/Mo(ini)", "mass_ini", "m_init", "mass_initial"),
+    *("mass", "M/Mo", "M/Ms", "M/Msun", "mass (Msun)"),
+)
 _METALLICITIES = ("MH", "[Fe/H]_init", "[Fe/H]", "metallicity")
-_METAL_FRACTIONS, _SOLAR_FRACTION = ("Zini", "Z"), 0.0152
+_METAL_FRACTIONS = ("Zini", "Z")
+#: Such as logAge, log(age/yr), log10_isochrone_age_yr, Age (Myr) and logt.
+_AGE = re.compile(r"(?P<log>log(10)?)?(isochrone)?(age|(?<=log)t)(in)?((?P<unit>[mg]?yr)s?)?")
+#: The Sun's mass fraction of metals in PARSEC (Bressan et al. 2012).
+_SOLAR_FRACTION = 0.0152
 #: The last stage that is used, the early asymptotic giant branch, by the column that numbers them.
 _LAST_STAGES = {"label": 7, "phase": 4}
 #: The columns of these files that are no bands.
 _PHYSICAL = re.compile(
-    r"z|zini|mh|.*age.*|m_?ini|m_act|.*mass|int_imf|log.*|label|stage|phase|eep|m/mo.*|mbol.*|"
-    r"mcoretp|c_o|period\d|pmode|mloss|tau1m|x[cno]?|cexcess|\[fe/h\].*",
+    r"zini|mh|.*age.*|m_?ini|m_act|.*mass|int_imf|log.*|label|stage|phase|eep|m/mo.*|mbol.*|"
+    r"mcoretp|c_o|period\d|pmode|mloss|tau1m|x[cno]|cexcess|\[fe/h\].*|metallicity.*",
     re.IGNORECASE,
 )
-#: An isochrone is near enough to an age or a metallicity that is asked for within so many dex.
+#: An isochrone is near enough to an age or a metallicity that is asked for within so many dex: a
+#: little more than the steps of usual grids (by judgement).
 _NEAR_AGE, _NEAR_METALLICITY = 0.15, 0.3
-#: Extinction over E(B-V): for DECam's bands as the LSST Science Pipelines have it, for Gaia's from
-#: Casagrande & VandenBerg (2018), for 2MASS from Yuan et al. (2013), and for Johnson's from
-#: Cardelli et al. (1989).
-_EXTINCTION = {
-    **{"u": 3.994, "g": 3.212, "r": 2.164, "i": 1.591, "z": 1.211, "y": 1.063, "Y": 1.063},
-    **{"G": 2.740, "BP": 3.374, "RP": 2.035, "J": 0.72, "H": 0.46, "K": 0.306, "Ks": 0.306},
-    **{"U": 4.747, "B": 4.108, "V": 3.1, "R": 2.32, "I": 1.49},
-}
 
 
-@dataclass(frozen=True)
-class Isochrone:
-    """Stars of one age and metallicity, in the order of their evolution.
-
-    `magnitudes` has a column of absolute magnitudes for each band. `masses` are the initial ones,
-    if known. `log_age` (of years) and `metallicity` ([M/H]) are NaN if unknown.
-    """
-
-    magnitudes: Floats
-    masses: Floats | None
-    log_age: float
-    metallicity: float
-
-
-def read_isochrones(
-    source: Any, bands: Sequence[str], age: u.Quantity | None, metallicity: float | None
-) -> list[Isochrone]:
-    """Return the isochrones of a file or table, or those nearest to an age and a metallicity."""
-    table = _as_table(source)
-    magnitudes = np.column_stack([numbers(table[_band(table, name)], name) for name in bands])
-    masses = _column(table, _MASSES)
-    labels = np.column_stack([_log_ages(table), _metallicities(table)])
-    is_new = np.any(np.abs(np.diff(labels, axis=0)) > 1e-4, axis=1)
-    if masses is not None:
-        if np.median(np.diff(masses)) < 0:
-            magnitudes, masses, labels, is_new, table = (
-                part[::-1] for part in (magnitudes, masses, labels, is_new, table)
-            )
-        is_new |= masses[1:] < masses[:-1] / 2
-    is_used = np.isfinite(magnitudes.sum(axis=1)) & (masses is None or masses > 0)
-    for name, last in _LAST_STAGES.items():
-        if (stages := _column(table, [name])) is not None:
-            is_used &= stages <= last
-    parts = (
-        rows[is_used[rows]] for rows in np.split(np.arange(len(table)), np.flatnonzero(is_new) + 1)
-    )
-    found = [
-        Isochrone(magnitudes[rows], None if masses is None else masses[rows], *labels[rows[0]])
-        for rows in parts
-        if len(rows) > 2 and np.ptp(magnitudes[rows, 0]) > 0
-    ]
-    if not found:
-        raise InputError("The isochrone has fewer than three stars of one age and metallicity.")
-    if masses is None:
-        warn("The isochrone has no column of initial masses; a typical luminosity function serves.")
-    if age is not None:
-        found = _nearest(found, "log_age", float(np.log10(age.to_value(u.yr))), _NEAR_AGE)
-    return (
-        found
-        if metallicity is None
-        else _nearest(found, "metallicity", metallicity, _NEAR_METALLICITY)
-    )
-
-
-def extinction_per_reddening(band: str) -> float:
-    """Return the extinction in a model's band for an E(B-V) of 1."""
-    words = re.split(r"[-_ ]", re.sub(r"_?mag$", "", band))
-    for word in reversed(words):
-        if word in _EXTINCTION:
-            return _EXTINCTION[word]
-    raise InputError(
-        f"The extinction law of the band {band!r} is not known. Give reddening as the extinction "
-        "in each column, such as {'g': 0.3, 'r': 0.2}, or correct the magnitudes first."
-    )
-
-
-def _as_table(source: Any) -> Table:
+def model_table(source: Any) -> Table:
+    """Return the table of a file of isochrones, or for None that of the built-in grid."""
+    if source is None:
+        return parsec_table()
     if isinstance(source, Table):
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"isochrone must be a path or a Table, not a {type(source).__name__}.")
     if not (path := Path(source).expanduser()).is_file():
         raise InputError(f"There is no isochrone file {str(source)!r}.")
-    return _commented_table(path) or read_table(path)
+    return read_commented_table(path) or read_table(path)
 
 
-def _commented_table(path: Path) -> Table | None:
-    """Read numbers below a comment that names them, as the three services write; else None."""
-    comments, rows, header, stated, described = [], [], None, ["nan", "nan"], []
-    with path.open(encoding="utf-8-sig", errors="replace") as stream:
-        for line in filter(str.strip, stream):
-            if line.lstrip().startswith("#"):
-                comments.append(line.lstrip("# \t").split())
-                # BaSTI gives these only here.
-                for k, pattern in enumerate((r"Age \(Myr\) *= *(\S+)", r"\[M/H\] *= *(\S+)")):
-                    if match := re.search(pattern, line):
-                        stated[k] = match[1]
-                continue
-            rows.append(line.split())
-            described.append(list(stated))
-            header = header or next((c for c in comments[::-1] if len(c) == len(rows[0])), None)
-            if header is None or len(rows[-1]) != len(header):
-                return None
-    try:
-        table = Table(np.array(rows, dtype=float), names=header)
-        ages, metallicities = np.array(described, dtype=float).T
-    except ValueError:
-        return None
-    if _column(table, _AGES) is None:
-        table["age"] = ages * u.Myr
-    if _column(table, _METALLICITIES) is None and np.isfinite(metallicities).all():
-        table["MH"] = metallicities
-    return table
+def band_names(table: Table) -> list[str]:
+    """Return the columns that may be bands or colours."""
+
+    def is_mass_fraction(name: str) -> bool:
+        """Tell the hydrogen, helium and metals X, Y and Z from bands of the same names."""
+        return name in ("X", "Y", "Z") and 0 <= np.min(table[name]) <= np.max(table[name]) <= 1
+
+    names = [name for name in _numeric_columns(table) if not _PHYSICAL.fullmatch(name)]
+    return [name for name in names if not is_mass_fraction(name)]
 
 
-def _band(table: Table, name: str) -> str:
-    """Return the model's column for a band. Case counts in one letter: Gaia's G is not g."""
-    if name in table.colnames:
+def find_band(table: Table, name: str) -> str | None:
+    """Return the column of a band: by its name, by another spelling, or as the same known band."""
+    bands = band_names(table)
+    if name in bands or (name in table.colnames and name not in ("X", "Y", "Z")):
         return name
-    alike = [column for column in table.colnames if simplify(column) == simplify(name)]
-    if len(alike) == 1 and len(simplify(name).removesuffix("mag")) > 1:
-        return alike[0]
-    bands = [column for column in table.colnames if not _PHYSICAL.fullmatch(column)]
-    if "Xc" in table.colnames:  # PARSEC's helium
-        bands.remove("Y")
-    raise InputError(f"The isochrone has no band {name!r}. It has: {listing(bands)}.")
+    # Case counts in a single letter: Gaia's G is not g.
+    if len(simplify(name).removesuffix("mag")) > 1:
+        alike = [band for band in bands if simplify(band) == simplify(name)]
+        if len(alike) == 1:
+            return alike[0]
+    standard = standard_band(name)
+    if table is parsec_table() and re.fullmatch("[ugriz](_?mag)?", name):
+        return None  # it has such a band of SDSS and one of DECam
+    return next((band for band in bands if standard and standard_band(band) == standard), None)
+
+
+def require_band(table: Table, name: str) -> str:
+    """Return the column of a band, or say which there are."""
+    if (band := find_band(table, name)) is None:
+        subject = "The built-in grid" if table is parsec_table() else "The isochrone"
+        raise InputError(f"{subject} has no band {name!r}. It has: {listing(band_names(table))}.")
+    return band
+
+
+def read_isochrones(
+    source: Any, bands: Sequence[str], age: u.Quantity | None, metallicity: float | None
+) -> list[Isochrone]:
+    """Return the isochrones of a file or table, or those nearest to an age and a metallicity."""
+    table = model_table(source)
+    magnitudes = np.column_stack([numbers(table[require_band(table, b)], b) for b in bands])
+    masses = _column(table, _MASSES)
+    log_ages, metallicities = _log_ages(table), _metallicities(table)
+    is_used = np.isfinite(magnitudes).all(axis=1) & _is_before_thermal_pulses(table)
+
+    order = np.arange(len(table))
+    if masses is not None:
+        is_used &= masses > 0
+        if len(masses) > 1 and np.median(np.diff(masses)) < 0:
+            order = order[::-1]
+
+    # A new isochrone starts where the age or the metallicity changes, or the masses start again.
+    starts = _changes(log_ages[order]) | _changes(metallicities[order])
+    if masses is not None:
+        starts |= masses[order][1:] < masses[order][:-1] / 2
+
+    found = []
+    for part in np.split(order, np.flatnonzero(starts) + 1):
+        rows = part[is_used[part]]
+        if len(rows) > 2 and np.ptp(magnitudes[rows, 0]) > 0:
+            own_masses = None if masses is None else masses[rows]
+            labels = float(log_ages[rows[0]]), float(metallicities[rows[0]])
+            found.append(Isochrone(magnitudes[rows], own_masses, *labels))
+    if not found:
+        raise InputError("The isochrone has fewer than three stars of one age and metallicity.")
+    if masses is None:
+        warn("The isochrone has no column of initial masses; a typical luminosity function serves.")
+    if age is not None:
+        found = _nearest(found, "log_age", float(np.log10(age.to_value(u.yr))), _NEAR_AGE)
+    if metallicity is not None:
+        found = _nearest(found, "metallicity", metallicity, _NEAR_METALLICITY)
+    return found
+
+
+def _numeric_columns(table: Table) -> list[str]:
+    return [name for name in table.colnames if np.asarray(table[name]).dtype.kind in "iuf"]
+
+
+def _columns(table: Table, names: Sequence[str]) -> list[Floats]:
+    """Return the numeric columns of some names, in that order, however they are spelt."""
+    columns = _numeric_columns(table)
+    found = [column for name in names for column in columns if simplify(column) == simplify(name)]
+    return [numbers(table[column], column) for column in found]
 
 
 def _column(table: Table, names: Sequence[str]) -> Floats | None:
-    name = find_numeric(table, names)
-    return None if name is None else numbers(table[name], name)
+    return next(iter(_columns(table, names)), None)
+
+
+def _changes(values: Floats) -> Bools:
+    """Return whether each value differs from the one before by more than rounding."""
+    return np.abs(np.diff(values)) > 1e-4
+
+
+def _is_label(values: Floats) -> bool:
+    """Say whether a column stays the same along each isochrone, unlike a magnitude such as M_H.
+
+    An isochrone has three rows at least, so a label changes in no more than a third of the rows.
+    """
+    return bool(np.count_nonzero(_changes(values)) <= len(values) / 3)
+
+
+def _is_before_thermal_pulses(table: Table) -> Bools:
+    is_before = np.ones(len(table), dtype=bool)
+    for name, last in _LAST_STAGES.items():
+        if (stages := _column(table, [name])) is not None:
+            is_before &= stages <= last
+    return is_before
+
+
+def _stated(table: Table, name: str) -> Floats:
+    """Return what the file's comments say about each row, or NaN."""
+    return np.asarray(table[name]) if name in table.colnames else np.full(len(table), np.nan)
 
 
 def _log_ages(table: Table) -> Floats:
-    """Return the logarithm of the age in years. Plain numbers below 100 are in Gyr."""
-    if (name := find_numeric(table, _AGES)) is None:
-        return np.full(len(table), np.nan)
-    ages = numbers(table[name], name)
-    if name.lower().startswith("log"):
-        return ages
-    unit = real_unit(table[name].unit) or (u.Gyr if np.all(ages < 100) else u.yr)
-    return np.log10(np.maximum(ages * unit.to(u.yr), 1))
+    """Return log10 of each row's age in years."""
+    for name in _numeric_columns(table):
+        if not (match := _AGE.fullmatch(simplify(name))):
+            continue
+        ages, unit = numbers(table[name], name), real_unit(table[name].unit)
+        years = YEARS.get(match["unit"])
+        if match["log"]:
+            return ages + np.log10(years or 1)
+        if unit is not None and unit.is_equivalent(u.yr):
+            years = unit.to(u.yr)
+        return np.log10(np.maximum(ages * (years or years_per_unit(ages)), 1))
+    return _stated(table, STATED_LOG_AGE)
 
 
 def _metallicities(table: Table) -> Floats:
-    if (given := _column(table, _METALLICITIES)) is not None:
-        return given
-    name = next((name for name in _METAL_FRACTIONS if name in table.colnames), None)
-    fraction = np.full(len(table), np.nan) if name is None else numbers(table[name], name)
-    return np.log10(np.where((fraction > 0) & (fraction < 0.1), fraction, np.nan) / _SOLAR_FRACTION)
+    """Return each row's [M/H]: from its column, from the fraction of metals, or from comments."""
+    for values in _columns(table, _METALLICITIES):
+        if _is_label(values):
+            return values
+    stated = _stated(table, STATED_METALLICITY)
+    if np.isnan(stated).any():
+        for fraction in _columns(table, _METAL_FRACTIONS):
+            if np.all((fraction > 0) & (fraction < 0.1)):
+                return np.log10(fraction / _SOLAR_FRACTION)
+    return stated
 
 
 def _nearest(found: list[Isochrone], name: str, wanted: float, limit: float) -> list[Isochrone]:
+    """Return the isochrones whose attribute `name` is nearest to a value, and within a limit."""
     values = np.array([getattr(isochrone, name) for isochrone in found])
     option = name.removeprefix("log_")
     if np.isnan(values).any():

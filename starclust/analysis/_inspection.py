@@ -1,7 +1,7 @@
 """Inspect the clusters of a result: tables, a page for each cluster, and their files."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -13,16 +13,17 @@ from astropy.table import QTable, Table
 
 from starclust import _storage
 from starclust._base import InputError, progress, warn
-from starclust._catalog.photometry import read_color, read_magnitude, read_mass
+from starclust._catalog.astrometry import Astrometry
 from starclust._results import Findings
 from starclust._search.result import Result
 from starclust._search.tiled import TiledResult
 from starclust._storage.columns import to_hdu
 from starclust._storage.version import stamp
 from starclust.analysis import _report, _tables
-from starclust.analysis._kinematics import astrometry_of, found_by_motion
-from starclust.analysis._measurements import Dossier, Observables, compile_dossier
+from starclust.analysis._kinematics import astrometry_of, searched_by_motion
+from starclust.analysis._measurements import Dossier, compile_dossier
 from starclust.analysis._neighborhood import findings_of, index_of
+from starclust.analysis._observables import Observables, age_fitter_of, read_observables
 from starclust.analysis._profile import Profile
 from starclust.analysis._structure import warn_of_field
 
@@ -185,12 +186,17 @@ def inspect(
     magnitude: Any = None,
     color: str | Sequence[str] | None = None,
     mass: Any = None,
+    radial_velocity: str | None = None,
+    bands: Mapping[str, str] | None = None,
+    isochrone: Any = None,
+    metallicity: float | None = None,
 ) -> Inspection:
-    """Measure the structure, motion and members of each cluster, from whatever columns there are.
+    """Measure each cluster's structure, motion, members and age, from whatever columns there are.
 
     The usual names of columns are recognised; the options are for those that are not. If the method
     names the members, its probabilities are used. Otherwise they are fitted here, to positions and
-    any astrometry.
+    any astrometry. With a magnitude and a colour in known bands, isochrones are fitted to give
+    ``log_age``, ``a_v``, ``distance`` and ``mass``; see :ref:`ages`.
 
     Parameters
     ----------
@@ -210,6 +216,17 @@ def inspect(
         A column of colours, or the two columns of magnitudes whose difference it is.
     mass : str or array, optional
         Masses, for mass segregation.
+    radial_velocity : str, optional
+        The column of radial velocities; km/s if it has no unit.
+    bands : dict, optional
+        Two or three columns of magnitudes, or a magnitude and a colour, each with its band in the
+        isochrones: ``{"g": "sdss_g", "r": "sdss_r"}``. By default those of the search, or else
+        Gaia's, Johnson's or 2MASS's if they are recognised.
+    isochrone : path or `~astropy.table.Table`, optional
+        Isochrones to fit, as for `~starclust.IsochroneFilter`. By default the search's file, or
+        else the built-in grid.
+    metallicity : float, optional
+        Fit only the isochrones of the nearest [M/H]. By default it is marginalised over.
 
     Returns
     -------
@@ -225,12 +242,20 @@ def inspect(
         cluster = findings.clusters["id"]
     ids = cluster if isinstance(cluster, Iterable) else [cluster]
     indices = sorted({index_of(findings, number) for number in ids})
-    observables = _observables(findings, proper_motion, parallax, magnitude, color, mass)
+    observables = read_observables(
+        findings,
+        astrometry=_astrometry(findings, proper_motion, parallax),
+        magnitude=magnitude,
+        color=color,
+        mass=mass,
+        radial_velocity=radial_velocity,
+        age_fitter=age_fitter_of(findings, bands, isochrone, metallicity),
+    )
     dossiers = [compile_dossier(findings, i, observables) for i in progress(indices, "Inspecting")]
     if dominated := [dossier.id for dossier in dossiers if "field_dominates" in dossier.flags]:
         warn_of_field(dominated)
     clusters = _tables.inspection_table(findings, dossiers, observables)
-    clusters.meta.update(findings.clusters.meta, inspected=_columns_used(observables))
+    clusters.meta.update(findings.clusters.meta, inspected=observables.columns_used())
     return Inspection(
         clusters,
         _tables.subcluster_table(findings, dossiers),
@@ -241,37 +266,16 @@ def inspect(
     )
 
 
-def _observables(
-    findings: Findings, proper_motion: Any, parallax: Any, magnitude: Any, color: Any, mass: Any
-) -> Observables:
-    """Read the columns that are named, or else those that the search used, or the usual ones."""
-    table, sequences = findings.table, findings.sequences
+def _astrometry(findings: Findings, proper_motion: Any, parallax: Any) -> Astrometry | None:
+    """Read the astrometry, unless it is of no use without that of the field."""
     astrometry = astrometry_of(findings, proper_motion, parallax)
     outside = (findings.labels == 0) & findings.is_searched
     lacks_field = astrometry and outside.any() and np.isnan(astrometry.values[outside]).all()
-    if lacks_field and not any(map(found_by_motion, findings.clusters)):
+    if lacks_field and not searched_by_motion(findings):
         warn(
             "No field star has a proper motion or parallax, so astrometry is left out. A result "
             "that was read from its files has none: inspect the result of find_clusters instead, "
             "or give the command line the catalogue with --catalog."
         )
-        astrometry = None
-    if sequences is not None:
-        magnitude = sequences.magnitude if magnitude is None else magnitude
-        color = sequences.color if color is None else color
-    masses = read_mass(table, mass, magnitude)
-    observables = Observables(
-        astrometry, masses, read_magnitude(table, magnitude), read_color(table, color)
-    )
-    # The isochrones hold only for the diagram that the search used.
-    if sequences and observables.color and observables.magnitude:
-        diagram = observables.color.label, observables.magnitude.label
-        if diagram == (" - ".join(sequences.color), sequences.magnitude):
-            return replace(observables, isochrones=sequences.tracks)
-    return observables
-
-
-def _columns_used(observables: Observables) -> dict[str, Any]:
-    used = {name: getattr(observables, name) for name in ("mass", "magnitude", "color")}
-    astrometry = list(observables.astrometry.columns) if observables.astrometry else []
-    return {"astrometry": astrometry, **{name: m.label for name, m in used.items() if m}}
+        return None
+    return astrometry

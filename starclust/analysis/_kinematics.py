@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Row
 
 from starclust._base import Floats, InputError
-from starclust._catalog.astrometry import Astrometry, read_astrometry
+from starclust._catalog.astrometry import Astrometry, recorded_astrometry
 from starclust._field import RegionLike, region_to_shape
+from starclust._finders import METHODS
 from starclust._finders.mixture.model.measurements import turn_at
 from starclust._results import Findings
 from starclust._search.result import Result
@@ -33,10 +33,12 @@ class Kinematics:
 
     names: tuple[str, ...]
     values: Floats
+    variances: Floats
     p_value: float
     mean: Floats
     error: Floats
     probability: Floats
+    is_from_search: bool = False
 
 
 def astrometric_test(
@@ -85,7 +87,7 @@ def astrometric_test(
     if region is None:
         index = index_of(findings, cluster)
         near = Neighborhood.of_cluster(findings, index)
-        near = _by_position(near) if found_by_motion(findings.clusters[index]) else near
+        near = _by_position(near) if found_by_motion(findings, index) else near
     else:
         near = Neighborhood.of_aperture(findings, region_to_shape(region, findings.frame, "source"))
     return float(_compare(near, *_local(near, astrometry)).p_value)
@@ -95,20 +97,19 @@ def astrometry_of(
     findings: Findings, proper_motion: Sequence[str] | None = None, parallax: str | None = None
 ) -> Astrometry | None:
     """Read the columns that are named, or else those that the search used, or the usual ones."""
-    options = findings.clusters.meta.get("parameters", {})
-
-    def used(name: str) -> Any:
-        value = options.get(name)
-        return value if value and set(np.atleast_1d(value)) <= {*findings.table.colnames} else None
-
-    return read_astrometry(
-        findings.table, proper_motion or used("proper_motion"), parallax or used("parallax")
-    )
+    searched = findings.clusters.meta.get("parameters", {})
+    return recorded_astrometry(findings.table, searched, proper_motion, parallax)
 
 
-def found_by_motion(row: Row) -> bool:
-    """Say whether the finder has measured the motion of a cluster of its table."""
-    return bool(np.isfinite(row.get("pmra", np.nan)))
+def searched_by_motion(findings: Findings) -> bool:
+    """Say whether the method of a search measures the motions of its clusters."""
+    finder = METHODS.get(findings.clusters.meta.get("method", ""))
+    return finder is not None and "pmra" in finder._added
+
+
+def found_by_motion(findings: Findings, index: int) -> bool:
+    """Say whether the search has measured the motion of the cluster in a row of its table."""
+    return searched_by_motion(findings) and bool(np.isfinite(findings.clusters["pmra"][index]))
 
 
 def measure_motion(near: Neighborhood, fitted: Fitted, astrometry: Astrometry) -> Kinematics | None:
@@ -125,7 +126,13 @@ def measure_motion(near: Neighborhood, fitted: Fitted, astrometry: Astrometry) -
     # A cluster that moves like the field could grow without bound by taking the field's stars.
     mixture = fit_membership(cells, prior, values, variances, start, held=not is_distinct)
     return Kinematics(
-        astrometry.names, values, clump.p_value, mixture.mean, mixture.error, mixture.probability
+        astrometry.names,
+        values,
+        variances,
+        clump.p_value,
+        mixture.mean,
+        mixture.error,
+        mixture.probability,
     )
 
 
@@ -140,7 +147,9 @@ def adopt_motion(near: Neighborhood, row: Row, astrometry: Astrometry) -> Kinema
     # In a result that was read from its files, only the members have astrometry.
     has_field = np.isfinite(values[~near.inside]).any()
     p_value = _compare(_by_position(near), values, variances).p_value if has_field else np.nan
-    return Kinematics(astrometry.names, values, p_value, mean, error, near.probability)
+    return Kinematics(
+        astrometry.names, values, variances, p_value, mean, error, near.probability, True
+    )
 
 
 def _by_position(near: Neighborhood) -> Neighborhood:

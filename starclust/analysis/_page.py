@@ -1,5 +1,6 @@
 """The one-page figure of a cluster."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,17 +18,19 @@ from starclust._base import Floats
 from starclust._catalog.astrometry import ASTROMETRY
 from starclust._catalog.measured import Measured
 from starclust._finders.extents import MEMBERSHIP
-from starclust._plotting import escaped, new_figure
+from starclust._plotting import draw_color_magnitude, draw_motions, escaped, new_figure
 from starclust.analysis._kinematics import Kinematics
-from starclust.analysis._measurements import Dossier, Observables
+from starclust.analysis._measurements import Dossier
+from starclust.analysis._observables import Observables
 from starclust.analysis._rings import Estimate
 
 COLUMNS, PANEL_INCHES, TEXT_INCHES = 3, 4.2, 1.6
+# The summary is about so many letters wide, with so many between its blocks.
+TEXT_LETTERS, TEXT_GAP = 150, 4
 KING, GAUSSIAN, FIELD = "#d55e00", "#0072b2", "0.6"
 COLORS = LinearSegmentedColormap.from_list("membership", ["#b8b8b8", "#56b4e9", "#1b1464"])
-# Diagrams span these percentiles of their stars, so that outliers do not squeeze the rest.
-SPAN = (1, 99)
-MOTION_SPAN = (5, 95)
+# The parallaxes span these percentiles of their stars, so that outliers do not squeeze the rest.
+SPAN = (5, 95)
 # A logarithmic axis shorter than this is also labelled at 2 and 5.
 FEW_DECADES = 2.5
 
@@ -40,26 +43,31 @@ def draw_page(dossier: Dossier, observables: Observables) -> Figure:
         panels.append(partial(_proper_motions, dossier, motion))
     if motion and "parallax" in motion.names:
         panels.append(partial(_parallaxes, dossier, motion))
-    if color and magnitude:
-        panels += [partial(draw, dossier, color, magnitude) for draw in (_cmd_inside, _cmd_field)]
+    n_panels = len(panels) + (2 if color and magnitude else 0)
+
     # The two colour-magnitude diagrams come last, and this keeps them side by side.
-    columns = 2 if len(panels) in (2, 4) else COLUMNS
-    rows = -(-len(panels) // columns)
+    columns = 2 if n_panels in (2, 4) else COLUMNS
+    rows = math.ceil(n_panels / columns)
     figure = new_figure(COLUMNS * PANEL_INCHES, rows * PANEL_INCHES + TEXT_INCHES)
     grid = figure.add_gridspec(
         rows + 1, columns, height_ratios=[TEXT_INCHES * 0.8, *[PANEL_INCHES] * rows]
     )
-    for place, draw in enumerate(panels, start=columns):
-        draw(figure.add_subplot(grid[place]))
+    axes = [figure.add_subplot(grid[columns + place]) for place in range(n_panels)]
+    for draw, ax in zip(panels, axes, strict=False):
+        draw(ax)
+    if color and magnitude:
+        _color_magnitude(dossier, color, magnitude, *axes[-2:])
     _summary(dossier, figure.add_subplot(grid[0, :]))
     return figure
 
 
 def _interval(estimate: Estimate) -> str:
     value, low, high = (getattr(part, "value", part) for part in estimate)
-    unit = f" {getattr(estimate.value, 'unit', '')}".rstrip()
+    unit = f" {getattr(estimate.value, 'unit', '')}".rstrip().replace("solMass", r"$M_\odot$")
     if np.isnan(value):
         return "not measured"
+    if np.isinf(low):
+        return f"{value:.3g}{unit}" + ("" if np.isinf(high) else " or less")
     if np.isinf(high):
         return f"> {low:.3g}{unit}"
     step = max(high - low, abs(value) / 1000) or 1
@@ -87,6 +95,13 @@ def _summary(dossier: Dossier, ax: Axes) -> None:
         moving = [f"Astrometry like the field's: p = {motion.p_value:.2g}"]
         for name, mean, error in zip(motion.names, motion.mean, motion.error, strict=True):
             moving.append(f"{name}: {mean:.3f} ± {error:.3f} {_unit(name)}")
+    if (velocity := dossier.velocity) and velocity.n_stars:
+        mean_text = f"{velocity.value:.1f} ± {velocity.error:.1f} km/s"
+        moving.append(f"Radial velocity: {mean_text} ({velocity.n_stars:,})")
+    blocks = [size, shape, moving]
+    if fit := dossier.fit:
+        names = {"log_age": "log age", "a_v": "$A_V$", "distance": "Distance", "mass": "Mass"}
+        blocks.append([f"{text}: {_interval(getattr(fit, name))}" for name, text in names.items()])
     center = ", ".join(
         f"{value:.5f}" if dossier.near.frame.on_sky else f"{value:.5g}"
         for value in np.asarray(profile.center)
@@ -94,8 +109,13 @@ def _summary(dossier: Dossier, ax: Axes) -> None:
     title = f"Cluster {dossier.id}" + (f" ({dossier.name})" if dossier.name else "")
     ax.set_title(escaped(f"{title} at {center}"), loc="left", fontsize="x-large")
     ax.set_title(", ".join(dossier.flags).replace("_", " "), loc="right", color=KING)
-    for place, lines in enumerate((size, shape, moving)):
-        ax.text(place / COLUMNS, 0.95, "\n".join(lines), va="top", linespacing=1.6, in_layout=False)
+
+    # Each block of text is as wide as its longest line, and the gaps between them are equal.
+    blocks = [lines for lines in blocks if lines]
+    widths = np.array([max(map(len, lines)) + TEXT_GAP for lines in blocks])
+    lefts = (np.cumsum(widths) - widths) / max(widths.sum(), TEXT_LETTERS)
+    for left, lines in zip(lefts, blocks, strict=True):
+        ax.text(left, 0.95, "\n".join(lines), va="top", linespacing=1.5, in_layout=False)
     ax.set_axis_off()
 
 
@@ -189,21 +209,22 @@ def _limits(values: Floats, percentiles: tuple[int, int], also: Any = ()) -> tup
 def _bulk(dossier: Dossier, values: Floats) -> Floats:
     """Return the range of most members, which may lie far from the field."""
     known = values[(dossier.probability >= MEMBERSHIP) & np.isfinite(values)]
-    return np.percentile(known, MOTION_SPAN) if len(known) else np.empty(0)
+    return np.percentile(known, SPAN) if len(known) else np.empty(0)
+
+
+def _members(dossier: Dossier, values: Floats) -> tuple[Floats, Floats]:
+    """Return the values of the stars inside and their colours, with the likeliest last."""
+    inside = np.flatnonzero(dossier.near.inside)
+    order = inside[np.argsort(dossier.probability[inside], kind="stable")]
+    return values[order], COLORS(dossier.probability[order])
 
 
 def _proper_motions(dossier: Dossier, motion: Kinematics, ax: Axes) -> None:
-    values, inside = motion.values[:, :2], dossier.near.inside
-    field, _ = dossier.near.equal_area_field
-    ax.plot(*values[field].T, "x", color=FIELD, ms=2, mew=0.5, zorder=0, label="Field")
-    _stars(ax, values[inside], dossier.probability[inside], inside.sum())
+    values, (field, _) = motion.values[:, :2], dossier.near.equal_area_field
+    members, colors = _members(dossier, values)
+    draw_motions(ax, members, values[field], colors)
     ax.axvline(motion.mean[0], color=KING, lw=0.6)
     ax.axhline(motion.mean[1], color=KING, lw=0.6, label="Mean")
-    xlim, ylim = (
-        _limits(values[inside | field, k], MOTION_SPAN, _bulk(dossier, values[:, k]))
-        for k in (0, 1)
-    )
-    ax.set(xlim=xlim, ylim=ylim, xlabel="pmra (mas/yr)", ylabel="pmdec (mas/yr)")
     ax.set_title("Proper motions" + (" inside" if dossier.near.probability is None else ""))
     ax.legend(loc="upper right", markerscale=2)
 
@@ -212,7 +233,7 @@ def _parallaxes(dossier: Dossier, motion: Kinematics, ax: Axes) -> None:
     values, inside = motion.values[:, -1], dossier.near.inside
     known = np.isfinite(values)
     field, ratio = dossier.near.equal_area_field
-    limits = _limits(values[inside | field], MOTION_SPAN, _bulk(dossier, values))
+    limits = _limits(values[inside | field], SPAN, _bulk(dossier, values))
     bins = np.linspace(*limits, int(np.clip(2 * np.sqrt(inside.sum()), 10, 60))).tolist()
     if (field & known).any():
         label = "Field, same area"
@@ -227,27 +248,22 @@ def _parallaxes(dossier: Dossier, motion: Kinematics, ax: Axes) -> None:
     ax.legend(loc="upper right")
 
 
-def _cmd(dossier: Dossier, color: Measured, magnitude: Measured, ax: Axes, stars: Any) -> None:
-    near = dossier.near
-    xy = np.column_stack([color.values[near.rows], magnitude.values[near.rows]])
-    _stars(ax, xy[stars], dossier.probability[stars], near.inside.sum())
-    both = xy[near.inside | near.equal_area_field[0]]
-    ax.set(xlim=_limits(both[:, 0], SPAN), ylim=_limits(both[:, 1], (0, 100))[::-1])
-    ax.set(xlabel=escaped(color.label), ylabel=escaped(magnitude.label))
-    if not np.isfinite(xy[stars]).all(axis=1).any():
-        ax.text(0.5, 0.5, "No photometry", ha="center", transform=ax.transAxes)
+def _color_magnitude(
+    dossier: Dossier, color: Measured, magnitude: Measured, ax: Axes, field_ax: Axes
+) -> None:
+    """Draw the stars inside with their isochrone, and beside them the field on the same axes."""
+    near, labels = dossier.near, (color.label, magnitude.label)
+    values = np.column_stack([color.values[near.rows], magnitude.values[near.rows]])
+    (members, colors), (field, ratio) = _members(dossier, values), near.equal_area_field
 
+    tracks = [] if dossier.isochrone is None else [(dossier.isochrone, KING)]
+    draw_color_magnitude(ax, members, values[:0], colors, labels, tracks)
+    ax.set_title(f"{_inside(dossier)}: {near.inside.sum():,} stars")
+    if tracks:
+        ax.legend(handles=ax.lines[:], loc="upper right")
 
-def _cmd_inside(dossier: Dossier, color: Measured, magnitude: Measured, ax: Axes) -> None:
-    _cmd(dossier, color, magnitude, ax, dossier.near.inside)
-    if dossier.isochrone is not None:
-        ax.plot(*dossier.isochrone.T, color=KING, lw=1, label="Isochrone")
-        ax.legend(loc="upper left")
-    ax.set_title(f"{_inside(dossier)}: {dossier.near.inside.sum():,} stars")
-
-
-def _cmd_field(dossier: Dossier, color: Measured, magnitude: Measured, ax: Axes) -> None:
-    field, ratio = dossier.near.equal_area_field
-    _cmd(dossier, color, magnitude, ax, field)
+    draw_color_magnitude(field_ax, values[:0], values[field], colors[:0], labels)
     area = "equal area" if ratio > 0.99 else f"{ratio:.0%} of the area"
-    ax.set_title(f"Field, {area}: {field.sum():,} stars")
+    field_ax.set_title(f"Field, {area}: {field.sum():,} stars")
+    if np.isfinite(members).all(axis=1).any():
+        field_ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())

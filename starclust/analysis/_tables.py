@@ -11,7 +11,9 @@ from starclust._catalog.astrometry import ASTROMETRY, Astrometry
 from starclust._catalog.measured import real_unit
 from starclust._results import Findings
 from starclust._results.table import position_axes
-from starclust.analysis._measurements import Dossier, Observables
+from starclust.analysis._measurements import Dossier
+from starclust.analysis._observables import Observables
+from starclust.analysis._rings import Estimate
 
 _ESTIMATES = {
     "n_members": "Members under the King profile",
@@ -21,6 +23,12 @@ _ESTIMATES = {
     "sigma": "Standard deviation of the Gaussian profile",
     "ellipticity": "One minus the ratio of the axes",
     "position_angle": "Major axis, from north through east or from +y towards +x",
+}
+_FITTED = {
+    "log_age": ("log10 of the age in years", None),
+    "a_v": ("Mean extinction in V", u.mag),
+    "distance": ("Distance, from the isochrone and any parallax", u.pc),
+    "mass": ("Mass of the members, with those below the magnitude limit", u.solMass),
 }
 _SEGREGATION = {
     "segregation": "Mass segregation ratio of the 10 most massive stars",
@@ -34,6 +42,13 @@ def _add(
 ) -> None:
     plain = [getattr(value, "value", value) for value in values]
     table[name] = Column(plain, dtype=dtype, unit=real_unit(unit), description=text)
+
+
+def _add_estimates(table: QTable, name: str, values: list[Estimate], text: str, unit: Any) -> None:
+    """Add the three columns of a value with an interval."""
+    _add(table, name, [each.value for each in values], text, unit)
+    _add(table, f"{name}_low", [each.low for each in values], f"Lower 68% limit of {name}", unit)
+    _add(table, f"{name}_high", [each.high for each in values], f"Upper 68% limit of {name}", unit)
 
 
 def _add_positions(table: QTable, findings: Findings, positions: Sequence[Any], text: str) -> None:
@@ -53,10 +68,8 @@ def inspection_table(
     _add_positions(table, findings, [p.center for p in profiles], "Fitted centre")
     units = {"n_members": None, "ellipticity": None, "position_angle": u.deg}
     for name, text in _ESTIMATES.items():
-        texts = text, f"Lower 68% limit of {name}", f"Upper 68% limit of {name}"
-        for part, suffix in enumerate(("", "_low", "_high")):
-            values = [getattr(profile, name)[part] for profile in profiles]
-            _add(table, name + suffix, values, texts[part], units.get(name, findings.frame.unit))
+        estimates = [getattr(profile, name) for profile in profiles]
+        _add_estimates(table, name, estimates, text, units.get(name, findings.frame.unit))
     for model in ("King", "Gaussian"):
         name = f"{model.lower()}_p_value"
         _add(table, name, [getattr(p, name) for p in profiles], f"Goodness of the {model} fit")
@@ -74,6 +87,10 @@ def inspection_table(
             _add(table, name, [d.segregation[part] for d in dossiers if d.segregation], text)
     if observables.astrometry:
         _add_astrometry(table, dossiers, observables.astrometry)
+    if observables.radial_velocity:
+        _add_velocities(table, dossiers)
+    if observables.age_fitter:
+        _add_isochrone_fits(table, dossiers)
     _add(table, "flags", [",".join(d.flags) for d in dossiers], "Reasons for caution", dtype=str)
     return table
 
@@ -87,6 +104,24 @@ def _add_astrometry(table: QTable, dossiers: list[Dossier], astrometry: Astromet
         errors = [motion.error[axis] if motion else np.nan for motion in motions]
         _add(table, name, means, f"Mean {name} of the members", ASTROMETRY[name][0])
         _add(table, f"{name}_error", errors, f"Random error of {name}", ASTROMETRY[name][0])
+
+
+def _add_velocities(table: QTable, dossiers: list[Dossier]) -> None:
+    means = [dossier.velocity for dossier in dossiers if dossier.velocity]
+    speed, name = u.km / u.s, "radial_velocity"
+    _add(table, name, [mean.value for mean in means], "Robust mean of the members", speed)
+    _add(table, f"{name}_error", [mean.error for mean in means], f"Random error of {name}", speed)
+    _add(table, f"n_{name}", [mean.n_stars for mean in means], "Members with a velocity", dtype=int)
+
+
+def _add_isochrone_fits(table: QTable, dossiers: list[Dossier]) -> None:
+    fits, unknown = [dossier.fit for dossier in dossiers], Estimate(np.nan, np.nan, np.nan)
+    for name, (text, unit) in _FITTED.items():
+        _add_estimates(table, name, [getattr(fit, name, unknown) for fit in fits], text, unit)
+    metallicities = [fit.metallicity if fit else np.nan for fit in fits]
+    _add(table, "metallicity", metallicities, "[M/H] of the isochrones that fit")
+    scores = [fit.score if fit else np.nan for fit in fits]
+    _add(table, "isochrone_score", scores, "Log odds of one isochrone against the field's colours")
 
 
 def subcluster_table(findings: Findings, dossiers: list[Dossier]) -> QTable:

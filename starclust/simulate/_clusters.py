@@ -38,7 +38,7 @@ def _check_range(name: str, value: object, low: float, high: float) -> None:
         raise InputError(f"{name} must be at least {low} and below {high}, not {value!r}.")
 
 
-def _check_motion(name: str, value: Any, unit: str, shape: tuple[int, ...], least: float) -> None:
+def _check_measure(name: str, value: Any, unit: str, shape: tuple[int, ...], least: float) -> None:
     """Refuse anything but None, or finite values of this kind and shape from `least` upwards."""
     if value is None:
         return
@@ -79,14 +79,23 @@ class ClusterModel(ABC):
     proper_motion: u.Quantity | Sequence[u.Quantity] | None = None
     radial_velocity: u.Quantity | None = None
     dispersion: u.Quantity | None = None
+    age: u.Quantity | None = None
+    a_v: float | u.Quantity | None = None
+    metallicity: float | None = None
 
     def __post_init__(self) -> None:
         check_count("n_stars", self.n_stars)
         check_length("size", self.size)
-        _check_motion("distance", self.distance, "pc", (), 1)
-        _check_motion("proper_motion", self.proper_motion, "mas/yr", (2,), -np.inf)
-        _check_motion("radial_velocity", self.radial_velocity, "km/s", (), -np.inf)
-        _check_motion("dispersion", self.dispersion, "km/s", (), 0)
+        _check_measure("distance", self.distance, "pc", (), 1)
+        _check_measure("proper_motion", self.proper_motion, "mas/yr", (2,), -np.inf)
+        _check_measure("radial_velocity", self.radial_velocity, "km/s", (), -np.inf)
+        _check_measure("dispersion", self.dispersion, "km/s", (), 0)
+        _check_measure("age", self.age, "Myr", (), 1)
+        if self.a_v is not None:
+            is_in_mag = isinstance(self.a_v, u.Quantity) and self.a_v.unit == u.mag
+            _check_range("a_v", u.Quantity(self.a_v).value if is_in_mag else self.a_v, 0, 20)
+        if self.metallicity is not None:
+            _check_range("metallicity", self.metallicity, -2.4, 0.5)
 
     @abstractmethod
     def _draw(self, ndim: int, rng: Generator) -> Floats:
@@ -110,7 +119,7 @@ class Radial(ClusterModel):
         Density is proportional to ``r**-alpha``; 0 is uniform. It must be below the number of
         dimensions.
     distance : Quantity, optional
-        For a field with ``astrometry=True``, as are the next three. By default 1 kpc.
+        For a field with ``astrometry=True``, as are the next six. By default 1 kpc.
     proper_motion : Quantity, optional
         The motion of the centre, east and north in ICRS.
     radial_velocity : Quantity, optional
@@ -118,6 +127,13 @@ class Radial(ClusterModel):
         are by default those of a random young disc star at the cluster's place.
     dispersion : Quantity, optional
         The members' velocity dispersion along each axis, by default 0.5 km/s.
+    age : Quantity, optional
+        From 3 Myr to 16 Gyr. The members are drawn from the nearest built-in isochrone. This or
+        either of the next two gives all stars of the field Gaia's BP and RP. By default 300 Myr.
+    a_v : float, optional
+        The mean extinction in V, in magnitudes. By default that of the field at its distance.
+    metallicity : float, optional
+        [M/H], by default the Sun's.
     """
 
     alpha: float = 1.0
@@ -147,6 +163,8 @@ class Doughnut(ClusterModel):
     hole : float
         Radius of the hole as a fraction of `size`.
     distance, proper_motion, radial_velocity, dispersion : Quantity, optional
+        As for `Radial`.
+    age, a_v, metallicity : optional
         As for `Radial`.
     """
 
@@ -180,6 +198,8 @@ class Elliptical(ClusterModel):
         Direction of the major axis: from north through east, or from +y towards +x.
         By default it lies east-west, or along x.
     distance, proper_motion, radial_velocity, dispersion : Quantity, optional
+        As for `Radial`.
+    age, a_v, metallicity : optional
         As for `Radial`.
     """
 
@@ -221,6 +241,8 @@ class Fractal(ClusterModel):
     dimension : float
         Fractal dimension, from 1 (very clumpy) to the number of dimensions (smooth).
     distance, proper_motion, radial_velocity, dispersion : Quantity, optional
+        As for `Radial`.
+    age, a_v, metallicity : optional
         As for `Radial`.
     """
 
@@ -264,6 +286,8 @@ class King(ClusterModel):
         Tidal radius over core radius.
     distance, proper_motion, radial_velocity, dispersion : Quantity, optional
         As for `Radial`.
+    age, a_v, metallicity : optional
+        As for `Radial`.
     """
 
     tidal_ratio: float = 5.0
@@ -295,6 +319,8 @@ class Gaussian(ClusterModel):
     size : float or Quantity
         Standard deviation along each axis.
     distance, proper_motion, radial_velocity, dispersion : Quantity, optional
+        As for `Radial`.
+    age, a_v, metallicity : optional
         As for `Radial`.
     """
 

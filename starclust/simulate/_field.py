@@ -12,8 +12,9 @@ from astropy.table import Column, Table
 from numpy.random import Generator
 
 from starclust._base import Floats, InputError
-from starclust.simulate._astrometry import BRIGHTEST, FAINTEST, add_astrometry
+from starclust.simulate._astrometry import add_astrometry
 from starclust.simulate._clusters import ClusterModel, Doughnut, check_count, check_length
+from starclust.simulate._galaxy import BRIGHTEST, FAINTEST
 
 # The gradient is 1 / (y + 0.55) for y in sides of the field: a contrast of 21 from edge to edge.
 GRADIENT_OFFSET = 0.55
@@ -41,6 +42,7 @@ def field(
     astrometry: bool = False,
     magnitude_limit: float | None = None,
     correlations: bool = False,
+    photometry: bool = False,
 ) -> Table:
     """Simulate a square field of stars with clusters in it.
 
@@ -73,6 +75,9 @@ def field(
         The faintest G, by default 20. Errors grow with magnitude; `n_stars` stays as given.
     correlations : bool
         Correlate each star's errors, and add Gaia's three ``*_corr`` columns.
+    photometry : bool
+        With `astrometry`, add Gaia's BP and RP, draw the members from isochrones, and give the
+        parallaxes Gaia's zero point. A cluster's ``age``, ``a_v`` or ``metallicity`` implies it.
 
     Returns
     -------
@@ -82,7 +87,9 @@ def field(
         ``meta["true_centers"]`` and ``meta["true_counts"]`` give each cluster's position, in the
         table's coordinates, and its number of rows. `astrometry` adds ``pmra``, ``pmdec``,
         ``parallax``, their ``*_error``, ``phot_g_mean_mag``, and ``meta["true_astrometry"]``: the
-        pmra, pmdec and parallax of each cluster's centre.
+        pmra, pmdec and parallax of each cluster's centre. `photometry` adds ``phot_bp_mean_mag``,
+        ``phot_rp_mean_mag``, each band's ``*_flux_over_error``, and ``meta["true_parameters"]``:
+        each cluster's ``log_age``, ``a_v``, ``distance`` in pc and ``mass`` in solar masses.
 
     Examples
     --------
@@ -93,7 +100,8 @@ def field(
     """
     models = list(clusters) if isinstance(clusters, Iterable) else [clusters]
     _check(models, n_stars, size, patchiness, center, ndim)
-    _check_astrometry(models, center, astrometry, magnitude_limit, correlations)
+    photometry |= any(value is not None for m in models for value in (m.age, m.a_v, m.metallicity))
+    _check_astrometry(models, center, astrometry, magnitude_limit, correlations or photometry)
     origin = None if center is None else center.icrs
     unit = u.deg if origin is not None else getattr(size, "unit", None)
     side = float(_in_unit("size", size, unit))
@@ -124,7 +132,7 @@ def field(
     table.meta["true_counts"] = np.bincount(labels, minlength=len(groups))[1:].tolist()
     if astrometry:
         limit = DEFAULT_LIMIT if magnitude_limit is None else magnitude_limit
-        add_astrometry(table, models, origin, limit, correlations, rng)
+        add_astrometry(table, models, origin, limit, correlations, photometry, rng)
     return table
 
 
@@ -150,14 +158,14 @@ def _check(
 
 
 def _check_astrometry(
-    models: list[ClusterModel], center: object, wanted: bool, limit: object, correlations: bool
+    models: list[ClusterModel], center: object, wanted: bool, limit: object, extras: bool
 ) -> None:
     moving = ((m.distance, m.proper_motion, m.radial_velocity, m.dispersion) for m in models)
-    settings = [limit, correlations or None, *(value for values in moving for value in values)]
+    settings = [limit, extras or None, *(value for values in moving for value in values)]
     if not wanted and any(value is not None for value in settings):
         raise InputError(
-            "Distances, motions, magnitude_limit and correlations need astrometry=True "
-            "(--astrometry)."
+            "Distances, motions, ages, magnitude_limit, correlations and photometry need "
+            "astrometry=True (--astrometry)."
         )
     if wanted and center is None:
         raise InputError(

@@ -16,7 +16,7 @@ def test_page_compares_the_diagram_inside_with_an_equal_area(moving):
     figure = analysis.inspect(moving.result, cluster=1).plot(1)
     inside, field = (ax for ax in figure.axes if ax.get_xlabel() == "color")
     row = moving.result.clusters[0]
-    assert len(inside.collections[0].get_offsets()) == row["n_stars"]
+    assert len(inside.collections[-1].get_offsets()) == row["n_stars"]
     expected = 40 * row["area"]
     assert abs(len(field.collections[0].get_offsets()) - expected) < 3 * np.sqrt(expected)
     assert inside.get_ylim() == field.get_ylim()

@@ -115,7 +115,7 @@ class Comoving(PhotometricFinder):
     def _reads(self, table: Table) -> tuple[str, ...]:
         columns = require_motions(table, self.proper_motion, self.parallax)
         magnitude = None if columns.errors else gaia_magnitude(table)
-        photometry = () if self.isochrone is None else self._photometric_columns(table)
+        photometry = self._photometric_columns(table) if self._uses_photometry else ()
         return tuple(dict.fromkeys([*columns.names, *filter(None, [magnitude]), *photometry]))
 
     def _advice(self, table: Table) -> str | None:
@@ -139,7 +139,7 @@ class Comoving(PhotometricFinder):
             astrometry.correlations[rows],
             are_estimated=bool(source),
         )
-        if self.isochrone is None:
+        if not self._uses_photometry:
             motions = Motions(measurements, field.frame, points)
         else:
             colors = self._colors(self._diagram(table), rows, points)
@@ -157,7 +157,7 @@ class Comoving(PhotometricFinder):
         described = [_describe_motion(motions, cluster) for cluster in clusters]
         columns = {name: np.array([row[name] for row in described]) for name in _COLUMNS}
         sequences = None
-        if self.isochrone is not None:
+        if self._uses_photometry:
             placements = [getattr(cluster.main.params, "placement", None) for cluster in clusters]
             placed, sequences = self._placements(table, colors, placements)
             columns |= placed
@@ -193,7 +193,7 @@ class Comoving(PhotometricFinder):
         members = Table({name: table[name][donors] for name in self._reads(table)})
         positions = field.frame.deproject(points)
         members.update(simulated_astrometry(table, astrometry, values, positions))
-        if self.isochrone is not None:
+        if self._uses_photometry:
             modulus = 10 - 5 * np.log10(mean[2]) if len(mean) == 3 and mean[2] > 0 else None
             members.update(self._draw_photometry(table, rows, len(points), modulus, rng))
         return members

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from starclust._background import Background
-from starclust._base import Floats, InputError
+from starclust._base import Floats
 from starclust._field import Field
 from starclust._finders.base import Detection, Meaning
 from starclust._finders.mixture.members import (
@@ -33,16 +33,20 @@ class IsochroneFilter(PhotometricFinder):
 
     Parameters
     ----------
-    isochrone : path or `~astropy.table.Table`
-        A file from PARSEC, MIST or BaSTI as downloaded, or any table of absolute magnitudes and
-        initial masses. If it holds several isochrones, all are tried.
-    bands : dict
-        The catalogue's columns of magnitudes, each with the isochrone's column for that band. With
-        three, the colour is of the bluest and the reddest, and the magnitude is the third.
+    isochrone : path or `~astropy.table.Table`, optional
+        A file from PARSEC, MIST, BaSTI or Dartmouth as downloaded, or any table of absolute
+        magnitudes and initial masses. If it holds several isochrones, all are tried. By default
+        the built-in grid serves, at 12 Gyr and with [M/H] below -1.
+    bands : dict, optional
+        The catalogue's columns of magnitudes, each with the isochrone's name for that band, as in
+        ``{"g": "sdss_g", "r": "sdss_r"}``. With three, the colour is of the bluest and the reddest,
+        and the magnitude is the third. One magnitude and a colour serve too: ``{"Gmag": "gaia_g",
+        "BP-RP": "gaia_bp-gaia_rp"}``. Gaia's, 2MASS's and Johnson's columns are recognised.
     distance : `~astropy.units.Quantity` or pair of them, optional
         One distance, or a range to scan. By default, all at which members could be in the table.
     age : `~astropy.units.Quantity`, optional
-        Use only the isochrones of the nearest age.
+        Use only the isochrones of the nearest age. Below 8 Gyr, the built-in grid takes the
+        Sun's metallicity.
     metallicity : float, optional
         Use only the isochrones of the nearest [M/H].
     reddening : float or dict, optional
@@ -84,6 +88,7 @@ class IsochroneFilter(PhotometricFinder):
     """
 
     _name: ClassVar[str] = "isochrone"
+    _needs_photometry: ClassVar[bool] = True
     _added: ClassVar = {
         **MEMBER_COLUMNS,
         **PLACEMENT_COLUMNS,
@@ -91,11 +96,6 @@ class IsochroneFilter(PhotometricFinder):
     }
 
     def _reads(self, table: Table) -> tuple[str, ...]:
-        if self.isochrone is None:
-            raise InputError(
-                "The method isochrone needs a model and its bands: IsochroneFilter(isochrone=..., "
-                "bands=...), or --isochrone FILE --bands g=gmag r=rmag."
-            )
         return self._photometric_columns(table)
 
     def _inject(self, field: Field, points: Floats, rng: np.random.Generator) -> Table:
@@ -104,10 +104,11 @@ class IsochroneFilter(PhotometricFinder):
 
     def _detect(self, field: Field, background: Background) -> Detection:
         table = field.catalog.table
-        self._reads(table)
         diagram = self._diagram(table)
         is_measured = np.isfinite(diagram.bands.sum(axis=1))
-        stars, rows = usable_stars(field, is_measured, f"a value in {', '.join(self.bands or ())}")
+        stars, rows = usable_stars(
+            field, is_measured, f"a value in {', '.join(diagram.axes.columns)}"
+        )
         colors = self._colors(diagram, rows, field.points[stars])
         mixture = self._mixture(field, background, stars, colors, false_alarm_share=1)
         mixture.search()
@@ -121,7 +122,12 @@ class IsochroneFilter(PhotometricFinder):
         columns, sequences = self._placements(table, colors, placements)
         columns = {"distance_modulus": moduli, "distance_modulus_error": errors} | columns
         flags = {"no_sequence": np.isnan(moduli)}
-        return detection_of(mixture, stars, clusters, columns, sequences=sequences, flags=flags)
+        details = {
+            "sequences": sequences,
+            "flags": flags,
+            "resolved": {"bands": self._bands(table)},
+        }
+        return detection_of(mixture, stars, clusters, columns, **details)
 
 
 def _modulus(colors: Colors, cluster: Cluster) -> tuple[float, float]:

@@ -1,24 +1,32 @@
-"""The options that describe an isochrone, for the finders that can use one."""
+"""The options that describe isochrones, for the finders that can use them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from starclust._base import Floats, InputError, Ints
-from starclust._catalog.photometry import find_magnitude_errors, read_bands
+from starclust._catalog.photometry import band_columns, is_color, simulated_bands
 from starclust._finders.base import Meaning, Sequences
 from starclust._finders.mixture.members import MixtureFinder
 from starclust._finders.mixture.model.colors import MODULUS_STEP, Colors
 from starclust._finders.mixture.model.diagram import Diagram
 from starclust._finders.mixture.model.sequence import IsochroneDensity, Placement
 from starclust._finders.options import option, require_number
-from starclust._models.isochrone_files import Isochrone, extinction_per_reddening, read_isochrones
-from starclust._vocabulary.names import resolve_column
+from starclust._models.diagram_bands import (
+    DiagramBands,
+    as_diagram,
+    pair_bands,
+    spread_color,
+    usual_bands,
+)
+from starclust._models.extinction import PER_REDDENING
+from starclust._models.isochrone import Isochrone
+from starclust._models.isochrone_files import model_table, read_isochrones
 
 PLACEMENT_COLUMNS = {
     "distance_modulus": Meaning("True distance modulus of the isochrone that fits best", u.mag),
@@ -29,20 +37,31 @@ PLACEMENT_COLUMNS = {
 _MODULI = 0.0, 35.0
 #: More isochrones than this take minutes, and differ by less than a search can tell.
 _MOST_ISOCHRONES = 100
+#: What a search takes from the built-in grid, unless it is told an age or a metallicity. Faint
+#: dwarfs and halo clusters are 12 Gyr old and have [M/H] below -1 (Simon 2019, ARA&A 57, 375). For
+#: the disc it takes the Sun's metals, and every third age: steps of 0.36 dex.
+_OLD, _METAL_POOR, _SOLAR, _AGE_STRIDE = 12 * u.Gyr, -1.0, 0.0, 3
+#: Nothing younger than this is taken to belong to the halo.
+_YOUNGEST_IN_HALO = 8 * u.Gyr
 
 
 @dataclass(frozen=True, kw_only=True)
 class PhotometricFinder(MixtureFinder):
     """A finder that can set the stars' colours and magnitudes against isochrones."""
 
+    #: Whether photometry is all that it goes by. If so it looks for the halo's systems. If not, it
+    #: looks for the disc's, and uses photometry only if `isochrone` or `bands` is given.
+    _needs_photometry: ClassVar[bool] = False
+
     isochrone: Any = option(
-        None, str, "FILE", "isochrones from PARSEC, MIST or BaSTI, or any table"
+        None, str, "FILE", "isochrones from PARSEC, MIST, BaSTI or Dartmouth (default: built in)"
     )
     bands: Mapping[str, str] | None = option(
         None,
         dict,
         "COLUMN=BAND",
-        "two or three columns, each with its band in that file",
+        "two or three columns, each with its band or colour in the isochrones, such as g=sdss_g "
+        "r=sdss_r (Gaia's and 2MASS's are recognised)",
         nargs="+",
     )
     distance: Any = option(
@@ -54,27 +73,38 @@ class PhotometricFinder(MixtureFinder):
     )
     age: u.Quantity | None = option(None, u.Quantity, "AGE", "use the nearest age, such as 12Gyr")
     metallicity: float | None = option(None, float, "M/H", "use the nearest [M/H]")
-    reddening: float | Mapping[str, float] | None = option(None, float, "E", "the stars' E(B-V)")
+    reddening: float | Mapping[str, float] | None = option(
+        None,
+        dict[str, float],
+        "E",
+        "the stars' E(B-V), or the extinction in each column, such as g=0.06,r=0.04",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.isochrone is None:
-            for name in "bands", "distance", "age", "metallicity", "reddening":
-                if getattr(self, name) is not None:
-                    raise InputError(f"{name} (--{name}) needs an isochrone (--isochrone).")
-            return
-        bands = self.bands if isinstance(self.bands, Mapping) else {}
-        if len(set(bands.values())) not in (2, 3) or len(set(bands.values())) < len(bands):
-            raise InputError(
-                "bands (--bands) must pair two or three columns of the catalogue with as many of "
-                "the isochrone, as in {'g': 'gmag', 'r': 'rmag'} (--bands g=gmag r=rmag)."
-            )
-        if self.age is not None:
-            _require_positive("age", self.age, u.Gyr, "12 Gyr")
         if self.metallicity is not None:
             require_number("metallicity", self.metallicity, -6, 2)
+        if not self._uses_photometry:
+            # A metallicity may be meant for the inspection that follows.
+            for name in "distance", "age", "reddening":
+                if getattr(self, name) is not None:
+                    raise InputError(
+                        f"{name} (--{name}) needs an isochrone (--isochrone) or bands (--bands)."
+                    )
+            return
+        if self.age is not None:
+            _require_positive("age", self.age, u.Gyr, "12 Gyr")
         self._moduli()
-        self._models  # noqa: B018  (a faulty file is refused before the catalogue is read)
+
+        # A faulty file or band is refused before the catalogue is read.
+        if self.bands is not None:
+            self._isochrones(pair_bands(self.bands, self._model_table))
+        elif self.isochrone is not None:
+            self._model_table  # noqa: B018
+
+    @property
+    def _uses_photometry(self) -> bool:
+        return self._needs_photometry or self.isochrone is not None or self.bands is not None
 
     def _moduli(self) -> Floats:
         """Return the distance moduli to try."""
@@ -88,106 +118,175 @@ class PhotometricFinder(MixtureFinder):
                 raise InputError("distance must be one distance, or the two ends of a range.")
         return np.linspace(min(ends), max(ends), round(np.ptp(ends) / MODULUS_STEP) + 1)
 
+    # The isochrones
+
     @cached_property
-    def _models(self) -> tuple[list[str], list[Isochrone]]:
-        """The catalogue's columns in the order of `Diagram`, and the isochrones in those bands."""
-        assert self.bands is not None
-        found = read_isochrones(
-            self.isochrone, list(self.bands.values()), self.age, self.metallicity
+    def _own_table(self) -> Table:
+        return model_table(self.isochrone)
+
+    @property
+    def _model_table(self) -> Table:
+        """The table of isochrones. The built-in one is not kept, as a survey sends its finder."""
+        return model_table(None) if self.isochrone is None else self._own_table
+
+    @cached_property
+    def _isochrones_by_axes(self) -> dict[tuple[str, ...], list[Isochrone]]:
+        return {}
+
+    def _bands(self, table: Table) -> dict[str, str]:
+        """Return the option `bands`, or what it would be for the columns that are recognised."""
+        if self.bands is not None:
+            return dict(self.bands)
+        if bands := usual_bands(table, self._model_table):
+            return bands
+        raise InputError(
+            "No bands were recognised that the isochrones have too. Pair two columns of magnitudes "
+            "with their bands, as in --bands g=sdss_g r=sdss_r or bands={'g': 'sdss_g', 'r': "
+            "'sdss_r'}."
         )
+
+    def _axes(self, table: Table) -> DiagramBands:
+        """Return the columns of the diagram, and their bands in the isochrones."""
+        axes = pair_bands(self._bands(table), self._model_table)
+        for name in axes.columns:
+            if is_color(table, name) and axes.color != (name,):
+                raise InputError(
+                    f"The column {name!r} is a colour, but bands (--bands) pairs it with a "
+                    f"magnitude. Give the two bands of the colour, as in {name}=gaia_bp-gaia_rp."
+                )
+        return axes
+
+    def _isochrones(self, axes: DiagramBands) -> list[Isochrone]:
+        """Return the isochrones to try, in the three bands of `Diagram`, with extinction added."""
+        key = (*axes.columns, *axes.model_bands)
+        if key not in self._isochrones_by_axes:
+            dimming, isochrones = self._extinction(axes), []
+            for isochrone in self._chosen_isochrones(axes):
+                magnitudes = isochrone.magnitudes + dimming
+                if len(axes.color) == 1:  # as `Diagram.read` does with the stars
+                    magnitudes = spread_color(*as_diagram(magnitudes).T)
+                isochrones.append(replace(isochrone, magnitudes=magnitudes))
+            self._isochrones_by_axes[key] = isochrones
+        return self._isochrones_by_axes[key]
+
+    def _chosen_isochrones(self, axes: DiagramBands) -> list[Isochrone]:
+        """Return those of the given age and metallicity; the built-in grid has defaults."""
+
+        def nearest(age: u.Quantity | None, metallicity: float | None) -> list[Isochrone]:
+            return read_isochrones(axes.models, axes.model_bands, age, metallicity)
+
+        if self.isochrone is not None:
+            found = nearest(self.age, self.metallicity)
+        elif self._needs_photometry and (self.age is None or self.age >= _YOUNGEST_IN_HALO):
+            found = nearest(_OLD if self.age is None else self.age, self.metallicity)
+            if self.metallicity is None:
+                found = [each for each in found if each.metallicity < _METAL_POOR]
+        else:
+            found = nearest(self.age, _SOLAR if self.metallicity is None else self.metallicity)
+            found = found[::_AGE_STRIDE]
         if len(found) > _MOST_ISOCHRONES:
             raise InputError(
                 f"There are {len(found):,} isochrones, and at most {_MOST_ISOCHRONES} can be "
                 "scanned. Choose among them with age (--age) or metallicity (--metallicity)."
             )
-        # The faintest stars are cool, and so are brightest in the reddest band.
-        faintest = found[0].magnitudes[found[0].magnitudes[:, 0].argmax()]
-        blue, *between, red = np.argsort(-faintest, kind="stable").tolist()
-        order, dimming = [blue, red, *(between or [blue])], self._extinction(self.bands)
-        models = [replace(each, magnitudes=(each.magnitudes + dimming)[:, order]) for each in found]
-        return [list(self.bands)[k] for k in order], models
+        return found
 
-    def _extinction(self, bands: Mapping[str, str]) -> Floats:
+    def _extinction(self, axes: DiagramBands) -> Floats:
+        """Return the extinction in the blue band, the red one and that of the magnitude."""
         given = self.reddening
-        if isinstance(given, Mapping):
-            if set(given) != set(bands):
-                raise InputError(
-                    f"reddening must give the extinction in each of {', '.join(bands)}."
-                )
-            return np.array([_magnitudes(given[name]) for name in bands])
+        example = ",".join(f"{name}=0.1" for name in axes.columns)
         if given is None:
-            return np.zeros(len(bands))
-        return _magnitudes(given) * np.array([*map(extinction_per_reddening, bands.values())])
+            return np.zeros(3)
+        if isinstance(given, Mapping):
+            if set(given) != set(axes.columns):
+                raise InputError(
+                    f"reddening must give the extinction in each of {', '.join(axes.columns)}, as "
+                    f"in --reddening {example}."
+                )
+            values = np.array([_magnitudes(given[name]) for name in (*axes.color, axes.magnitude)])
+            return values if len(values) == 3 else spread_color(*values[:, None])[0]
 
-    def _band_columns(self, table: Table) -> list[str]:
-        return [resolve_column(name, table.colnames, "bands") for name in self._models[0]]
+        color_excess, per_reddening = _magnitudes(given), []
+        for band, standard in zip(axes.model_bands, axes.standard, strict=True):
+            if standard is None:
+                raise InputError(
+                    f"The extinction law of the band {band!r} is not known. Give reddening as the "
+                    f"extinction in each column, as in --reddening {example} (in Python, a "
+                    "dictionary), or correct the magnitudes first."
+                )
+            per_reddening.append(PER_REDDENING[standard])
+        return color_excess * np.array(per_reddening)
+
+    # The stars
 
     def _photometric_columns(self, table: Table) -> tuple[str, ...]:
         """Return the columns of magnitudes and of their errors."""
-        names = self._band_columns(table)
-        errors = (find_magnitude_errors(table, name) for name in names)
-        return tuple(dict.fromkeys([*names, *filter(None, errors)]))
+        return tuple(band_columns(table, self._axes(table).columns))
 
     def _diagram(self, table: Table) -> Diagram:
         """Return the photometry of every row."""
-        names = self._band_columns(table)
-        distinct = list(dict.fromkeys(names))
-        order = [distinct.index(name) for name in names]
-        return Diagram(*(part[:, order] for part in read_bands(table, distinct)))
+        return Diagram.read(table, self._axes(table))
 
     def _colors(self, diagram: Diagram, rows: Ints, points: Floats) -> Colors:
         """Return the traits of some rows, for the moduli at which members could be among them."""
-        diagram = Diagram(diagram.bands[rows], diagram.errors[rows])
+        diagram = diagram.of_rows(rows)
         if len(diagram.known) < 2:
-            raise InputError(f"No stars have magnitudes in all of {', '.join(self.bands or ())}.")
-        sequences = [IsochroneDensity(model, diagram) for model in self._models[1]]
+            raise InputError(f"No stars have values in all of {', '.join(diagram.axes.columns)}.")
+        sequences = [IsochroneDensity(each, diagram) for each in self._isochrones(diagram.axes)]
+
         moduli = self._moduli()
-        moduli = moduli[np.any([each.seen(moduli).any(axis=1) for each in sequences], axis=0)]
-        if not len(moduli):
-            low, high = np.nanmin(diagram.values, axis=0), np.nanmax(diagram.values, axis=0)
+        is_seen = np.any([sequence.seen(moduli).any(axis=1) for sequence in sequences], axis=0)
+        if not is_seen.any():
+            bluest, brightest = np.nanmin(diagram.values, axis=0)
+            reddest, faintest = np.nanmax(diagram.values, axis=0)
             raise InputError(
-                f"At that distance no star of the isochrone has the table's colours "
-                f"({low[0]:.1f} to {high[0]:.1f}) and magnitudes ({low[1]:.1f} to {high[1]:.1f}). "
-                "Check distance and bands."
+                f"At that distance no star of the isochrone has the table's colours ({bluest:.1f} "
+                f"to {reddest:.1f}) and magnitudes ({brightest:.1f} to {faintest:.1f}). Check "
+                "distance and bands."
             )
-        return Colors(diagram, sequences, moduli, points)
+        return Colors(diagram, sequences, moduli[is_seen], points)
 
     def _placements(
         self, table: Table, colors: Colors, placements: list[Placement | None]
     ) -> tuple[dict[str, Floats], Sequences]:
         """Return `PLACEMENT_COLUMNS` and the isochrones to draw; a cluster may have none."""
-        values, tracks = np.full((len(placements), 3), np.nan), list[Floats]()
-        for row, placement in zip(values, placements, strict=True):
-            tracks.append(np.empty((0, 2)))
+        columns = {name: np.full(len(placements), np.nan) for name in PLACEMENT_COLUMNS}
+        tracks = [np.empty((0, 2)) for _ in placements]
+        for k, placement in enumerate(placements):
             if placement is not None:
                 sequence = colors.sequences[placement.isochrone]
-                model, tracks[-1] = sequence.isochrone, sequence.track(placement.modulus)
-                row[:] = placement.modulus, 10 ** (model.log_age - 9), model.metallicity
-        blue, red, magnitude = self._band_columns(table)
-        columns = dict(zip(PLACEMENT_COLUMNS, values.T, strict=True))
-        return columns, Sequences((blue, red), magnitude, tracks)
+                columns["distance_modulus"][k] = placement.modulus
+                columns["age"][k] = 10 ** (sequence.isochrone.log_age - 9)
+                columns["metallicity"][k] = sequence.isochrone.metallicity
+                tracks[k] = sequence.track(placement.modulus)
+        axes = colors.diagram.axes
+        return columns, Sequences(axes.color, axes.magnitude, tracks)
 
     def _draw_photometry(
         self, table: Table, rows: Ints, n: int, modulus: float | None, rng: np.random.Generator
     ) -> Table:
-        """Return the magnitudes of members, with the errors of the rows that are as bright.
+        """Return the photometry of n simulated members, with the errors of rows that are as bright.
 
         Without a `modulus`, one is drawn from those that are searched.
         """
         colors = self._colors(self._diagram(table), rows, np.empty((0, 2)))
         diagram, sequence = colors.diagram, colors.sequences[rng.integers(len(colors.sequences))]
         true = sequence.draw(rng.choice(colors.moduli) if modulus is None else modulus, n, rng)
-        members = Table()
-        for k, name in enumerate(self._band_columns(table)):
-            if name in members.colnames:
-                continue
-            known = diagram.known[np.argsort(diagram.bands[diagram.known, k])]
-            donors = known[np.searchsorted(diagram.bands[known[:-1], k], true[:, k])]
-            members[name] = rng.normal(true[:, k], diagram.errors[donors, k])
-            members[name].unit = table[name].unit
-            if errors := find_magnitude_errors(table, name):
-                members[errors] = table[errors][rows[donors]]
-        return members
+
+        # In each band, a member takes the error of the next fainter star of the table.
+        donors = np.empty((n, 3), dtype=int)
+        for band in range(3):
+            by_magnitude = diagram.known[np.argsort(diagram.bands[diagram.known, band])]
+            place = np.searchsorted(diagram.bands[by_magnitude[:-1], band], true[:, band])
+            donors[:, band] = by_magnitude[place]
+        observed = rng.normal(true, diagram.errors[donors, range(3)])
+
+        axes = diagram.axes
+        names = [*axes.color, axes.magnitude]
+        if len(axes.color) == 1:
+            observed, donors = as_diagram(observed), donors[:, 1:]
+        first = [names.index(name) for name in axes.columns]
+        return simulated_bands(table, axes.columns, observed[:, first], rows[donors[:, first]])
 
 
 def _require_positive(name: str, value: Any, unit: u.UnitBase, example: str) -> None:

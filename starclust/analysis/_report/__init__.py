@@ -11,7 +11,8 @@ from astropy.table import QTable
 from starclust import _storage
 from starclust._base import require
 from starclust._results import Findings
-from starclust.analysis._measurements import Dossier, Observables
+from starclust.analysis._measurements import Dossier
+from starclust.analysis._observables import Observables
 from starclust.analysis._report import content, stars
 
 FILE = "report.html"

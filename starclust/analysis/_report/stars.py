@@ -12,7 +12,8 @@ from starclust._results import Findings
 from starclust._results.table import position_axes
 from starclust._vocabulary.names import find_column
 from starclust._vocabulary.values import unmask
-from starclust.analysis._measurements import Dossier, Observables
+from starclust.analysis._measurements import Dossier
+from starclust.analysis._observables import Observables
 from starclust.analysis._report.content import center_of, on_map
 
 ID_NAMES = (

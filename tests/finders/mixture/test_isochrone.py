@@ -183,8 +183,8 @@ def test_placeholders_are_missing_and_errors_are_estimated(stars):
         ({"distance": 5 * u.Mpc}, "At that distance no star"),
         ({"reddening": -1}, "reddening must be a number"),
         ({"isochrone": "absent.dat"}, "no isochrone file"),
-        ({"isochrone": None}, "needs an isochrone"),
-        ({"isochrone": None, "bands": None, "distance": None}, "needs a model and its bands"),
+        ({"isochrone": None}, "built-in grid has no band 'gmag'"),
+        ({"isochrone": None, "bands": None, "distance": None}, "No bands were recognised"),
     ],
 )
 def test_bad_options_are_refused(stars, options, message):

@@ -1,22 +1,26 @@
-"""An isochrone as a density in the colour-magnitude diagram."""
+"""An isochrone as a probability density in the colour-magnitude diagram.
+
+The isochrone is cut into short pieces k. A piece's share of the observed members is its number of
+stars times the chance of seeing them, and the density is a sum of Gaussians,
+
+    f(x | modulus) = sum_k share_k N(x; x_k + (0, modulus), errors^2 + WIDTH^2),
+
+where x is (colour, magnitude).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from starclust._base import Floats, Ints
-from starclust._finders.mixture.model.diagram import Diagram, as_diagram
+from starclust._finders.mixture.model.diagram import Diagram
 from starclust._finders.mixture.model.kernels import sequence_densities
-from starclust._models.isochrone_files import Isochrone
+from starclust._models.diagram_bands import as_diagram
+from starclust._models.isochrone import Isochrone
 
-#: Models miss real sequences, and binaries widen them, by about this in colour and magnitude.
+#: Models miss real sequences, and binaries widen them, by about this in colour and magnitude (by
+#: judgement).
 WIDTH = np.array([0.035, 0.1])
-#: The slopes of Kroupa's (2001) mass function, below and above this many solar masses.
-_SLOPES, _BREAK = (1.3, 2.3), 0.5
-#: Without masses, the number of stars grows by this many dex a magnitude, as on a giant branch.
-_DEX_PER_MAGNITUDE = 0.3
-#: Fading by more than this many magnitudes in one step is a jump to another stage.
-_JUMP = 1.5
 
 
 class Placement(NamedTuple):
@@ -27,55 +31,50 @@ class Placement(NamedTuple):
 
 
 class IsochroneDensity:
-    """An isochrone, as evenly spaced points with the number of stars at each.
+    """An isochrone, as points one `WIDTH` apart with the number of stars at each.
 
     Its three bands are those of `Diagram`, with any extinction added.
     """
 
     def __init__(self, isochrone: Isochrone, diagram: Diagram) -> None:
         self.isochrone, self.diagram = isochrone, diagram
-        bands = isochrone.magnitudes
-        lengths = np.linalg.norm(np.diff(as_diagram(bands), axis=0) / WIDTH, axis=1)
-        if isochrone.masses is None:
-            stars = lengths * 10 ** (_DEX_PER_MAGNITUDE * bands[1:, 2]) * ~self._jumps()
-        else:
-            masses = isochrone.masses[1:] / _BREAK
-            stars = np.abs(np.diff(isochrone.masses)) * masses ** -np.where(masses < 1, *_SLOPES)
-        along = np.append(0, np.cumsum(lengths + 1e-9))
-        edges = np.linspace(0, along[-1], int(along[-1]) + 2)
-        middles = (edges[1:] + edges[:-1]) / 2
-        points = np.column_stack([np.interp(middles, along, band) for band in bands.T])
-        order = np.argsort(points[:, 2])
-        self._bands = points[order]
-        self._stars = np.diff(np.interp(edges, along, np.append(0, np.cumsum(stars))))[order]
+        steps = np.diff(as_diagram(isochrone.magnitudes), axis=0)
+        points, n_stars = isochrone.resample(np.linalg.norm(steps / WIDTH, axis=1))
 
-    def _jumps(self) -> np.ndarray:
-        steps = np.diff(self.isochrone.magnitudes[:, 2])
-        return steps > max(_JUMP, 3 * np.median(np.abs(steps)))
+        # The kernel finds the points near a star by bisection, so they run from bright to faint.
+        order = np.argsort(as_diagram(points.magnitudes)[:, 1])
+        self._bands, self._n_stars = points.magnitudes[order], n_stars[order]
 
     def track(self, modulus: float) -> Floats:
-        """Return the colours and apparent magnitudes to draw, with NaN between stages."""
-        line = as_diagram(self.isochrone.magnitudes + modulus)
-        return np.insert(line, np.flatnonzero(self._jumps()) + 1, np.nan, axis=0)
+        """Return the colours and apparent magnitudes to draw, (n, 2), with NaN between stages."""
+        return as_diagram(self.isochrone.curve() + modulus)
 
     def seen(self, moduli: Floats) -> Floats:
-        """Return for each modulus the share of the observed members at each point, or zeros."""
-        stars = self._stars * self.diagram.seen(self._bands + moduli[:, None, None])
-        return stars / np.maximum(stars.sum(axis=1, keepdims=True), 1e-300)
+        """Return each point's share of the observed members, (n_moduli, n_points).
+
+        A row is all zeros if no member could be observed at that modulus.
+        """
+        apparent = self._bands + moduli[:, None, None]
+        n_seen = self._n_stars * self.diagram.seen(apparent)
+        return n_seen / np.maximum(n_seen.sum(axis=1, keepdims=True), 1e-300)
 
     def densities(self, moduli: Floats, stars: Ints) -> tuple[Floats, Floats]:
-        """Return the density of members at some stars, and that of their magnitudes alone.
+        """Return f(colour, magnitude) and f(magnitude) at some stars, which must have photometry.
 
-        Each has a row for each modulus. The stars must have photometry.
+        Each has the shape (n_moduli, n_stars).
         """
-        out = np.empty((2, len(moduli), len(stars)))
-        values, variances = self.diagram.values[stars], self.diagram.variances[stars] + WIDTH**2
+        values = self.diagram.values[stars]
+        variances = self.diagram.variances[stars] + WIDTH**2
         colors, magnitudes = np.ascontiguousarray(as_diagram(self._bands).T)
+
+        out = np.empty((2, len(moduli), len(stars)))
         sequence_densities(values, variances, colors, magnitudes, self.seen(moduli), moduli, out)
-        return out[0], out[1]
+        joint, of_magnitude = out
+        return joint, of_magnitude
 
     def draw(self, modulus: float, n: int, rng: np.random.Generator) -> Floats:
-        """Return the true magnitudes of members that would be observed."""
+        """Return the true magnitudes, (n, 3), of members that would be observed."""
         (shares,) = self.seen(np.array([modulus]))
-        chosen = rng.choice(len(shares), n, p=shares if shares.any() else None)
-        return self._bands[chosen] + modulus + rng.uniform(-0.5, 0.5, (n, 1)) * WIDTH[1]
+        points = rng.choice(len(shares), n, p=shares if shares.any() else None)
+        between_points = rng.uniform(-0.5, 0.5, (n, 1)) * WIDTH[1]
+        return self._bands[points] + modulus + between_points

@@ -1,0 +1,178 @@
+"""Fit one cluster, and sum its posterior up in estimates with intervals."""
+
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from starclust._base import Floats
+from starclust._models.extinction import extinction
+from starclust.analysis._ages.likelihood import Trials, member_density
+from starclust.analysis._ages.models import ModelGrid
+from starclust.analysis._ages.posterior import draw_posterior
+from starclust.analysis._ages.priors import Parallax, Parameters, Prior
+from starclust.analysis._ages.sample import OUTLIERS, Photometry, Sample, Stars, make_sample
+from starclust.analysis._rings import Estimate
+
+#: Fewer members than parameters of interest, and one more, are not fitted.
+FEWEST_MEMBERS = 5
+#: The errors of the models themselves, which no number of stars reduces: in log age, in A_V (a
+#: fixed part and a share), in the distance modulus, and in log mass. The first three are about
+#: the scatter between published catalogues; benchmarks/ages.py checks how often the intervals
+#: hold. The last allows for the stars below the limit (by judgement).
+_AGE_FLOOR, _EXTINCTION_FLOOR, _MODULUS_FLOOR, _MASS_FLOOR = 0.1, (0.1, 0.05), 0.1, 0.1
+#: A grid has all the ages that clusters do if it spans these: 4 Myr to 12 Gyr.
+_WHOLE_GRID = (6.6, 10.07)
+#: Age, metallicity, extinction and distance.
+_N_PARAMETERS = 4
+#: The mass is worked out for so many of the draws.
+_MASS_DRAWS = 48
+
+
+@dataclass(frozen=True)
+class IsochroneFit:
+    """What a cluster's colour-magnitude diagram says about it.
+
+    Attributes
+    ----------
+    log_age, a_v, distance, mass : Estimate
+        The medians of the posterior, with 68% intervals that include the models' errors.
+    metallicity : float
+        The mean [M/H] of the posterior.
+    score : float
+        The log of the odds that the colours follow the isochrone, rather than the field.
+    curve : array of shape (n, 2)
+        The colours and magnitudes of the isochrone that fits best.
+    """
+
+    log_age: Estimate
+    a_v: Estimate
+    distance: Estimate
+    mass: Estimate
+    metallicity: float
+    score: float
+    curve: Floats
+
+    @property
+    def label(self) -> str:
+        """The best values in a line, such as "120 Myr, A_V = 0.15, 136 pc"."""
+        years = 10**self.log_age.value
+        scale, unit = (1e9, "Gyr") if years >= 0.995e9 else (1e6, "Myr")
+        age = [f"{float(f'{years / scale:.2g}'):g} {unit}"] if np.isfinite(years) else []
+        distance = float(f"{self.distance.value.value:.3g}")
+        return ", ".join([*age, f"A_V = {self.a_v.value.value:.2f}", f"{distance:,.0f} pc"])
+
+
+def fit_isochrone(
+    grid: ModelGrid, photometry: Photometry, stars: Stars, parallax: Parallax | None
+) -> IsochroneFit | None:
+    """Fit a cluster, unless too few of its members have photometry."""
+    sample = make_sample(photometry, stars)
+    if sample is None or sample.probability.sum() < FEWEST_MEMBERS:
+        return None
+    prior = Prior(grid, parallax)
+    draws, log_density = draw_posterior(prior, sample)
+    trials = prior.trials(draws)
+    best = _of(trials, [log_density.argmax()])
+
+    # How likely each star is to be a member, now that its place in the diagram is known too.
+    density = member_density(grid.points, grid.reddening_vector, sample, best)
+    as_member = (1 - OUTLIERS) * density + sample.outlier_density
+    n_members = float(np.sum(as_member / (as_member + sample.field)))
+
+    has_ages = np.isfinite(grid.log_ages).all()
+    metallicity = grid.metallicities[trials.isochrone].mean()
+    return IsochroneFit(
+        log_age=_log_age(draws, prior) if has_ages else Estimate(np.nan, np.nan, np.nan),
+        a_v=_extinction(draws),
+        distance=_distance(draws, parallax),
+        mass=_mass(grid, sample, trials, n_members),
+        metallicity=float(metallicity),
+        score=_score(grid, sample, best, density),
+        curve=grid.curve(best.isochrone[0], best.a_v[0], best.modulus[0]),
+    )
+
+
+def _of(trials: Trials, chosen: list[int] | slice) -> Trials:
+    return Trials(*(values[chosen] for values in trials))
+
+
+def _estimate(draws: Floats, floor: float) -> Estimate:
+    """Return the median and the central 68%, with a floor added in quadrature to each side."""
+    low, median, high = np.quantile(draws, [0.16, 0.5, 0.84]).tolist()
+    below, above = np.hypot([median - low, high - median], floor).tolist()
+    return Estimate(median, median - below, median + above)
+
+
+def _log_age(draws: Parameters, prior: Prior) -> Estimate:
+    """Return the age. Its interval is open on a side where a user's grid ends too soon."""
+    ages, (value, low, high) = prior.ages, _estimate(draws.log_age, _AGE_FLOOR)
+    first, last = ages.cell(np.quantile(draws.log_age, [0.16, 0.84]))
+    if first == 0 and ages.values[0] > _WHOLE_GRID[0]:
+        low = -np.inf
+    if last == len(ages.values) - 1 and ages.values[-1] < _WHOLE_GRID[1]:
+        high = np.inf
+    return Estimate(float(np.clip(value, *ages.values[[0, -1]])), low, high)
+
+
+def _extinction(draws: Parameters) -> Estimate:
+    fixed, share = _EXTINCTION_FLOOR
+    estimate = _estimate(draws.a_v, np.hypot(fixed, share * np.median(draws.a_v)))
+    return Estimate(*(max(part, 0) * u.mag for part in estimate))
+
+
+def _distance(draws: Parameters, parallax: Parallax | None) -> Estimate:
+    """Return the distance. The models' error counts only as far as the parallax is worse."""
+    floor = _MODULUS_FLOOR
+    if parallax is not None and parallax.value > 0:
+        parallax_error = 5 / np.log(10) * parallax.error / parallax.value
+        floor = (floor**-2 + parallax_error**-2) ** -0.5
+    return Estimate(*(10 ** (part / 5 + 1) * u.pc for part in _estimate(draws.modulus, floor)))
+
+
+def _placed(grid: ModelGrid, trial: Trials) -> tuple[Floats, Floats]:
+    """Return the apparent magnitudes of one trial's points, and the number of stars at each."""
+    points, (isochrone,) = grid.points, trial.isochrone
+    own = slice(points.starts[isochrone], points.starts[isochrone + 1])
+    dimming = extinction(points.magnitude_law[own], trial.a_v[0])
+    return points.magnitude[own] + trial.modulus[0] + dimming, points.n_stars[own]
+
+
+def _mass(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Estimate:
+    """Return the members' mass, with those beyond the limits added by Kroupa's mass function.
+
+    M = N_seen x (the mass of the whole isochrone) / (its number of stars between the limits).
+    """
+    log_masses, (bright, faint) = [], sample.edges[[0, -1]]
+    for k in np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int).tolist():
+        magnitude, n_stars = _placed(grid, _of(trials, [k]))
+        n_seen = n_stars[(magnitude >= bright) & (magnitude < faint)].sum()
+        if n_seen > 0:
+            whole = grid.living_masses[trials.isochrone[k]]
+            log_masses.append(np.log10(n_members * whole / n_seen))
+    poisson_error = 1 / (np.log(10) * np.sqrt(n_members))
+    estimate = _estimate(np.array(log_masses or [np.nan]), np.hypot(_MASS_FLOOR, poisson_error))
+    return Estimate(*(10**part * u.solMass for part in estimate))
+
+
+def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> float:
+    """Return the log odds that the members' colours follow the isochrone, and not the field.
+
+    Only the colour at each star's magnitude counts, since a search may favour bright stars. The
+    fitted parameters are paid for as in the Bayesian information criterion:
+
+        score = sum_i w_i ln[1 - p_i + p_i f(c_i | m_i) / g(c_i | m_i)] - (4 / 2) ln N.
+    """
+    # With a huge error in colour, f(c, m) is f(m) times the peak of a Student t distribution, which
+    # for 4 degrees of freedom is 3 / 8 over its width.
+    wide = 1e3
+    blind = sample._replace(color_variance=np.full(len(density), wide**2))
+    by_magnitude = member_density(grid.points, grid.reddening_vector, blind, best) * wide * 8 / 3
+    outliers_by_magnitude = OUTLIERS / max(np.ptp(sample.edges), 1)
+    by_color = ((1 - OUTLIERS) * density + sample.outlier_density) / (
+        (1 - OUTLIERS) * by_magnitude + outliers_by_magnitude
+    )
+    ratios = 1 + sample.probability * (by_color / sample.field_color - 1)
+    return float(
+        sample.weight @ np.log(ratios) - _N_PARAMETERS / 2 * np.log(sample.n_effective + 1)
+    )
