@@ -1,177 +1,222 @@
-"""Share out the cells of the rows among the words of a header that has more or fewer of them.
+"""Tell the header of a plain text table from the other lines above its rows.
 
-Between blanks, ``ID RA (B1950) Dec V`` may stand above eight numbers, and pandas and R write an
-index without a name. Each departure from one word for one cell has a cost, which is low where the
-words and the values both speak for it, and the cheapest match is found as an edit distance is.
+Members of M 67, from the WEBDA          a title
+# retrieved on 2021-05-17                a comment
+ID   RA        Dec      V                the header
+--   deg       deg      mag              a legend: units, types, or a rule
+1    132.846   11.814   12.3             the first row
 """
 
 import re
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from starclust._vocabulary.axes import sky_axis, split_by_name, system_of_both
-from starclust._vocabulary.names import simplify
+from starclust._io.text.cells import BLANKS, RULE, is_row
+from starclust._io.text.matching import ABSURD, CLEAR, USUAL, Match, match_header
+from starclust._io.text.rows import Line, RowShape, is_value, joined_cells
+from starclust._vocabulary.axes import names_positions, position_names
 from starclust._vocabulary.units import usual_unit
-from starclust._vocabulary.values import is_null, is_numeric, parse_angles
 
-#: The costs of what is usual, what happens, what is odd, and what the values contradict.
-USUAL, POSSIBLE, ODD, ABSURD = 0.25, 1.5, 3.0, 5.0
-#: A match that costs more than this, or has a rival within this much, is reported.
-CLEAR = 1.0
+#: One name between blanks, with any unit: ``RA (deg)``, ``pmRA [mas/yr]``; not ``J [3.6]``.
+NAME_WITH_UNIT = re.compile(r"\S+(?:\s+\([^()]*\)|\s+\[[A-Za-z][^]]*\])?")
 
-_MOST_WORDS, _MOST_CELLS = 5, 7  # in one name, and under one name
-_IDENTIFIER = re.compile(r".*(id|name)|n[or]?|num(ber)?|seq|star|obj(ect)?|source|index|row|i|")
-_NO_NAME = re.compile(r"\(.*|[^(]*\)|[JB]?(19[05]0|2000)(\.0)?|mm?|ss?")  # a unit or an equinox
-_QUALIFIER = re.compile(r"[jb]?\d{4}0?|icrs|fk[45]|mag|id|name|no|number|err(or)?|type|[hdms]{0,2}")
-
-
-class Match(NamedTuple):
-    """Names, and the number of cells that each takes; a column without a name has ``""``."""
-
-    cost: float
-    names: tuple[str, ...]
-    runs: tuple[int, ...]
+# Words that make a line a sentence, as in "RA and Dec of the members".
+_PROSE = frozenset(["and", "are", "for", "from", "in", "of", "the"])
+# What a row of units has for a column without one.
+_NO_UNIT = frozenset(["", "-", "--", "[-]", "(-)"])
+# What may stand before the names: "#", "%", "// columns:".
+_COMMENT_MARK = re.compile(r"(?i)^\s*(#+|%|!|//)(\s*(col(umn)?s?|fields|format)\s*[:=])?")
+# A cell in a row of types (float64), formats (%8.3f, F8.3) or UCDs (pos.eq.ra), which some archives
+# put below the names.
+_TYPE = re.compile(
+    r"(?i)(u?(big|small|tiny)?int(eger)?|float|double|real|long|short|(unsigned)?byte|(var)?char|"
+    r"str(ing)?|text|bool(ean)?|number|numeric|decimal|object|date(time)?)\d*(\(.*\)|\[.*\])?|"
+    r"%[-+\d.]*[a-z]|[fe]\d+\.\d+|(pos|phot|meta|stat|src|time)\.[\w.;]+"
+)
 
 
-class _Cells(NamedTuple):
-    """What one column of cells holds."""
+class Header(NamedTuple):
+    """A line that can be the header. Of two, the better compares greater, field by field.
 
-    is_text: bool = False
-    is_whole: bool = False  # whole numbers
-    is_sign: bool = False
-    is_index: bool = False  # rising whole numbers, or text that never repeats
-    low: float = np.nan  # of the numbers, less the outermost tenth, which may be placeholders
-    high: float = np.nan
+    Attributes
+    ----------
+    names_positions
+        It has the names of positions, above numbers.
+    is_plain
+        It is no comment.
+    fit
+        The negative of the cost of matching it to the rows.
+    order
+        On a tie, which is to be taken.
+    place
+        Its index among the sampled lines.
+    matches
+        The best way to share out the cells among its words, and perhaps the next best.
+    """
 
-    @classmethod
-    def of(cls, column: Sequence[str]) -> "_Cells":
-        cells = [cell for cell in column if not is_null(cell)]
-        if {"+"} <= set(column) <= {"+", "-"} or set(column) == {"-"}:
-            return cls(is_sign=True)
-        numbers = [cell for cell in cells if is_numeric(cell)]
-        if 2 * len(numbers) <= len(cells):
-            return cls(is_text=bool(cells), is_index=1 < len(set(cells)) == len(column))
-        values = parse_angles(np.array(numbers))[0]
-        if not len(values := values[np.isfinite(values)]):
-            return cls()
-        is_whole = all(re.fullmatch(r"\D?\d+\D?", cell) for cell in numbers)
-        is_index = is_whole and len(set(values)) == len(column)
-        is_index = is_index and (bool(np.all(np.diff(values) > 0)) or values.max() > 360)
-        low, high = np.quantile(values, [0.1, 0.9], method="nearest")
-        return cls(False, is_whole, False, is_index, low, high)
-
-
-def match_header(words: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Match]:
-    """Return the best match of some words to rows of one length, and the next best."""
-    columns = [_Cells.of(column) for column in zip(*rows, strict=True)]
-    if len(words) == len(columns):
-        plain = Match(0.0, tuple(words), (1,) * len(words))
-        axes = [(w, k) for k, w in enumerate(words) if sky_axis(w) is not None]
-        if split_by_name(words) or not any(_is_angle(columns[k : k + 3], 3) for _, k in axes):
-            return [plain]
-    surplus = len(columns) - len(words)
-    band = range(min(surplus, 0) - 2 * _MOST_WORDS, max(surplus, 0) + 2 * _MOST_CELLS)
-    best = {(0, 0): [Match(0.0, (), ())]}  # for the first so many words and cells
-    for i in range(len(words) + 1):
-        names = list(_names(words[i : i + _MOST_WORDS]))
-        for j in (i + offset for offset in band):
-            if (i, j) not in best:
-                continue
-            for n_words, name, run, cost in _steps(names, columns, i, j):
-                added = ((name,), (run,)) if run else ((), ())
-                found = best.get((i + n_words, j + run), []) + [
-                    Match(m.cost + cost, m.names + added[0], m.runs + added[1]) for m in best[i, j]
-                ]
-                best[i + n_words, j + run] = sorted(found)[:2]
-    return best[len(words), len(columns)]
+    names_positions: bool
+    is_plain: bool
+    fit: float
+    order: int
+    place: int
+    matches: list[Match]
 
 
-def _names(words: Sequence[str]) -> Iterator[tuple[int, str, float]]:
-    """Yield the names that some words can begin with: how many words each has, and its cost."""
-    cost, name = 0.0, ""
-    for count, word in enumerate(words, start=1):
-        joined = f"{name} {word}".strip()
-        if not name or _is_open(name) or word[:1] in "([":
-            pass
-        elif usual_unit(word) or _QUALIFIER.fullmatch(simplify(word)):
-            cost += USUAL if sky_axis(words[0]) is None else USUAL / 2
-        elif sky_axis(word) is not None:
-            cost += POSSIBLE if system_of_both(joined) else ABSURD
-        else:
-            cost += POSSIBLE
-        name = joined
-        yield count, name, cost + ODD * bool(_NO_NAME.fullmatch(words[0]) or _is_open(name))
+def find_header(above: list[Line], shape: RowShape) -> Header | None:
+    """Return the best header among the lines above the rows, if any can be one."""
+    # Any comment may happen to have the right number of words; a header is next to the rows, or
+    # has only legends below it.
+    last = max((k for k, line in enumerate(above) if not _is_legend(line, shape)), default=0)
+    headers = (_as_header(line, k, k >= last, shape) for k, line in enumerate(above))
+    return max(filter(None, headers), default=None)
 
 
-def _is_open(name: str) -> bool:
-    return name.count("(") + name.count("[") > name.count(")") + name.count("]")
+def below_header(lines: list[Line], match: Match, shape: RowShape) -> tuple[int, list[str]]:
+    """Pass over legends and descriptions; return the line on which the rows begin, and the units.
+
+    `lines` run from the one below the header to the first that is surely a row.
+    """
+    units: list[str] = []
+    for line in lines:
+        cells = _words(line, shape)
+        if _is_units(cells, shape):
+            # Below "ID RA Dec", the line "deg deg" does not say which column has no unit.
+            is_placed = shape.has_separator or len(cells) == len(match.names)
+            units = cells if is_placed else []
+            continue
+        is_empty_legend = shape.width > 2 and set(cells) <= _NO_UNIT  # "-,-,-"
+        if not is_row(line.text) or is_empty_legend:
+            continue
+        # "M 67,,," is a row with gaps, and "Name,Right ascension,Declination" a description.
+        n_numbers, n_words = shape.count(cells)
+        if n_numbers or 2 * n_words <= len(shape.above_numbers(cells)):
+            return line.number, units
+    return lines[-1].number, units
 
 
-def _steps(
-    names: list[tuple[int, str, float]], columns: list[_Cells], i: int, j: int
-) -> Iterator[tuple[int, str, int, float]]:
-    """Yield the ways on from word `i` and cell `j`: words used, name, cells used, cost."""
-    if j == len(columns):
-        if names:
-            yield 1, "", 0, POSSIBLE if sky_axis(names[0][1]) is None else 2 * ABSURD
-    elif not names:
-        is_blank = not columns[j].is_text and np.isnan(columns[j].low)
-        yield 0, "", 1, 0.0 if is_blank else POSSIBLE
+def _words(line: Line, shape: RowShape) -> list[str]:
+    """Return the cells of a line above the rows, which need not be separated as those are."""
+    splitter = shape.splitter._replace(words=None)
+    text = _COMMENT_MARK.sub(lambda mark: " " * len(mark[0]), line.text)
+    as_rows = splitter.split(text)
+
+    options = [as_rows]
+    if splitter.cuts and (len(as_rows) < 2 or not all(as_rows[1:])):
+        options = []  # in an aligned table, the names do not stand above their columns
+    if splitter.separator != BLANKS:
+        options.append(splitter.split(line.text))  # "#,ra,dec": the mark names the running number
+    if splitter.separator == BLANKS or len(as_rows) < 2:
+        options += [
+            text.replace(",", " ").split(),  # "ra, dec, mag" above "1.5 2.5 12"
+            NAME_WITH_UNIT.findall(text),  # "RA (deg) Dec (deg)"
+            re.split(r"\s{2,}|\t", text.strip()),  # "Star name   RA   Dec"
+        ]
+    words = next((found for found in options if len(found) == shape.width), options[0])
+
+    for k in reversed(range(len(words) - 1)):
+        if (words[k] + words[k + 1]).lower() == "rightascension":
+            words[k : k + 2] = [" ".join(words[k : k + 2])]
+    return words
+
+
+def _as_header(line: Line, place: int, is_adjacent: bool, shape: RowShape) -> Header | None:
+    """Return a line as a header, if it can be one; `is_adjacent` if it is next to the rows."""
+    words = _words(line, shape)
+    is_prose = not shape.has_separator and not _PROSE.isdisjoint(words)
+    if not words or is_prose or _is_legend(line, shape):
+        return None
+    if not names_positions(words):
+        matches = _match_unknown_names(words, line, is_adjacent, shape)
+    elif shape.has_separator:
+        matches = _match_separated_names(words, line, shape)
     else:
-        if i == j == 0:
-            is_named = _IDENTIFIER.fullmatch(simplify(names[0][1]))
-            fits = columns[0].is_index and not (is_named and _is_measure(columns[1:2]))
-            yield 0, "", 1, USUAL + POSSIBLE * bool(is_named) if fits else ODD
-        for n_words, name, cost in names:
-            for run, fit in _runs(name, columns[j : j + _MOST_CELLS]):
-                yield n_words, name, run, cost + fit
+        matches = _match_names_between_blanks(words, line, is_adjacent, shape)
+    if not matches:
+        return None
+
+    match = matches[0]
+    # Names of positions that fit the rows in no way still mark the header, which is then refused.
+    has_positions = _has_positions_above_numbers(match, shape) or match.cost >= ABSURD
+    # Some archives count ra and dec among their types: "long, ra, dec, float". One name may be odd.
+    n_odd = sum(not name or bool(_TYPE.fullmatch(name)) for name in match.names)
+    misfit = abs(sum(match.runs) - shape.width)
+    fit = -match.cost - misfit - USUAL * max(n_odd - 1, 0)
+    # Of "ra,dec" above the descriptions "Right ascension,Declination", the first is the header.
+    # Otherwise the last line is, as titles stand above it.
+    takes_first = has_positions and shape.has_separator and not line.is_comment
+    is_plain = not line.is_comment and match.cost < ABSURD
+    return Header(has_positions, is_plain, fit, -place if takes_first else place, place, matches)
 
 
-def _runs(name: str, ahead: list[_Cells]) -> Iterator[tuple[int, float]]:
-    """Yield the numbers of the next cells that a name can take, each with its cost."""
-    first = ahead[0]
-    axis = None if system_of_both(name) else sky_axis(name)
-    if axis is not None:
-        low, high = ((0, 360), (-90, 90))[axis]
-        lead = ahead[1] if first.is_sign and len(ahead) > 1 else first
-        misfit = 0.0 if low <= lead.low <= lead.high <= high else ABSURD
-        if axis == 0 and -180 <= lead.low < 0:
-            misfit = POSSIBLE
-        yield 1, misfit + ODD * (first.is_whole or first.is_sign)
-        misfit += POSSIBLE * (axis == 0 and lead.high > 24)  # sexagesimal degrees are rare
-        for parts in (3, 2):
-            if _is_angle(ahead[first.is_sign : first.is_sign + parts], parts):
-                yield parts + first.is_sign, misfit
-                misfit += POSSIBLE  # for leaving the seconds to the next name
-        return
-    if not _is_measure([first]):
-        yield 1, 0.0
-    elif system_of_both(name) and " " in name:
-        yield 1, ABSURD
+def _as_written(words: list[str]) -> list[Match]:
+    return [Match(0.0, tuple(words), (1,) * len(words))]
+
+
+def _match_unknown_names(
+    words: list[str], line: Line, is_adjacent: bool, shape: RowShape
+) -> list[Match]:
+    """Match words such as ``a b c``, which only their number and place mark as a header."""
+    if line.is_comment and not is_adjacent:
+        return []
+    n_unnamed = shape.width - len(words)
+    if n_unnamed == 0:
+        matches = _as_written(words)
+    elif n_unnamed == 1 and is_adjacent and not line.is_comment:
+        # "a b" above "0 1.5 2.5": pandas and R write an index without a name.
+        matches = match_header(words, shape.rows)
+        if matches[0].names[0]:
+            return []
     else:
-        yield 1, POSSIBLE * bool(_IDENTIFIER.fullmatch(simplify(name)))
-    if system_of_both(name):
-        for n, m in ((3, 3), (3, 2), (2, 2)):
-            if _is_angle(ahead[:n], n) and _is_angle(ahead[n : n + m], m):
-                yield n + m, USUAL * (6 - n - m)
-        if len(ahead) > 1 and _is_measure(ahead[:2]) and -90 <= ahead[1].low <= ahead[1].high <= 90:
-            yield 2, 0.0
-    for run in range(2, len(ahead) + 1):  # a name such as HD 1234, or a date
-        if _is_measure([ahead[run - 1]]) or _is_measure([first]):
-            return
-        yield run, (run - 1) * (2 * USUAL if first.is_text else POSSIBLE + USUAL)
+        return []
+    # "M67 1.5 2.5" is a row: above the numbers, a header has mostly words.
+    n_words = shape.count(list(matches[0].names))[1]
+    return matches if 2 * n_words > len(shape.numeric) - n_unnamed else []
 
 
-def _is_measure(columns: list[_Cells]) -> bool:
-    return all(np.isfinite(column.low) and not column.is_whole for column in columns)
+def _match_separated_names(words: list[str], line: Line, shape: RowShape) -> list[Match]:
+    """Match a line such as ``ra,dec,mag``. Rows of another length are reported later."""
+    matches = _as_written(words)
+    if shape.width == len(words) + 1:
+        # "ra,dec" above "1,132.8,11.8": R writes the names of rows without a name for them.
+        indexed = match_header(words, shape.rows)
+        if not indexed[0].names[0] and indexed[0].cost <= CLEAR:
+            matches = indexed
+    # "# ra, dec in degrees" above three cells is only a comment.
+    return [] if line.is_comment and sum(matches[0].runs) != shape.width else matches
 
 
-def _is_angle(columns: list[_Cells], parts: int) -> bool:
-    """Tell whether some columns can be degrees or hours, minutes, and perhaps seconds."""
-    return (
-        len(columns) == parts
-        and all(column.is_whole for column in columns[:-1])
-        and all(0 <= column.low <= column.high <= 60 for column in columns[1:])
+def _match_names_between_blanks(
+    words: list[str], line: Line, is_adjacent: bool, shape: RowShape
+) -> list[Match]:
+    """Match a line such as ``Name RA Dec`` to a row such as ``HD 1234 08 52 13 +11 40 51``."""
+    matches = match_header(words, shape.rows)
+    # "# centre RA 132.8 Dec 11.8" far above the rows must fit them exactly to be their header.
+    most_cost = ABSURD if is_adjacent else 0
+    return [] if line.is_comment and matches[0].cost > most_cost else matches
+
+
+def _has_positions_above_numbers(match: Match, shape: RowShape) -> bool:
+    rows = (joined_cells(row, match.runs) for row in shape.rows)
+    columns = dict(zip(match.names, zip(*rows, strict=False), strict=False))
+    return any(
+        all(any(map(is_value, columns.get(name, ()))) for name in names)
+        for names in position_names(match.names)
     )
+
+
+def _is_legend(line: Line, shape: RowShape) -> bool:
+    """Tell a rule (``--- ---``), a row of types (``int float``) or one of units from names."""
+    if RULE.fullmatch(line.text.lstrip("#")):
+        return True
+    cells = _words(line, shape)
+    filled = [cell for cell in cells if cell]
+    is_types = bool(filled) and all(map(_TYPE.fullmatch, filled))
+    return is_types or _is_units(cells, shape)
+
+
+def _is_units(cells: list[str], shape: RowShape) -> bool:
+    """Tell a row such as ``-- deg deg mag`` by a usual unit above two columns of numbers."""
+    # A lone letter is more often a name, such as the band H; but "h deg" are hours and degrees.
+    units = [cell for cell in shape.above_numbers(cells) if len(cell) > 1 and usual_unit(cell)]
+    has_hours = "h" in cells and "deg" in (cell.lower() for cell in cells)
+    has_numbers = shape.count(cells)[0] > 0
+    return len(units) + has_hours >= 2 and not has_numbers and not names_positions(cells)
