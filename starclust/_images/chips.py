@@ -1,29 +1,24 @@
-"""Tell an image from a catalogue, and read the pixels of each of its chips."""
+"""Read the arrays of an image: which of them show the sky, their pixels and their WCS."""
 
 import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.wcs import WCS
-from scipy import ndimage
+from astropy.wcs.utils import proj_plane_pixel_scales
 
-from starclust._base import Bools, Floats, InputError, warn
+from starclust._base import Floats, InputError, warn
 from starclust._catalog.positions.pixels import ImageLike, read_image_header
-from starclust._io.hdus import (
-    HDU_TYPES,
-    Part,
-    extent,
-    is_named,
-    opened,
-    plane_of,
-    sky_wcs,
-    split_name,
-)
+from starclust._field.field import WIDEST_RADIUS
+from starclust._images.bayer import has_color_pattern, without_color_pattern
+from starclust._images.padding import padding, quantization_step
+from starclust._io.hdus import Part, extent, is_named, opened, plane_of, split_name
+from starclust._io.wcs import ImplausibleWCS, pixels_to_sky, sky_wcs
 from starclust._vocabulary.names import listing
 
 #: Names of extensions that describe an image: its errors, weights, flags and distortions.
@@ -32,15 +27,15 @@ _COMPANIONS = re.compile(
     r"|EXP(MAP)?\b|COV|PSF|BKG|BACKGROUND|D2IMARR|WCSDVARR"
 )
 _WEIGHTS = re.compile(r"WHT|WEIGHT|I(NV)?VAR")
-#: Tables that the HST and JWST pipelines and the Digitized Sky Survey put beside an image.
-_BOOKKEEPING = re.compile(r"HDRTAB|WCSCORR|ASDF|.*\.MASK|PHOTOMETRIC CALTABLE")
+#: Keywords for the level at which pixels saturate.
 _SATURATION = ("SATURATE", "SATLEVEL", "SATURLEV")
-#: Noise does not leave a square of this side at one value.
-_FLAT_SIDE = 7
-#: One pixel in 9 of white noise is lower than its neighbours, and still one in 100 when the noise
-#: is smoothed over 4 pixels.
-_FEWEST_MINIMA = 0.01
-_SMALLEST_SIDE = 16
+#: A level that this share of the image reaches is left over from before the image was rescaled.
+#: Chosen by judgement.
+_MOST_SATURATED = 0.1
+#: In pixels: the smallest box in which the sky is measured.
+SMALLEST_SIDE = 16
+#: In degrees. Coarser pixels, as wide as the Moon, would resolve no cluster.
+_COARSEST_PIXEL = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,36 +45,6 @@ class Chip:
     data: Floats
     wcs: WCS | None
     hdu: int
-
-
-def is_image(source: Any, hdu: Part = None) -> bool:
-    """Whether a source of stars is an image. A file with a table is one only if `hdu` says so."""
-    if isinstance(source, NDData):
-        return True
-    if isinstance(source, str | os.PathLike):
-        source, part = split_name(source)
-        hdu = hdu if part is None else part
-        if not source.is_file() or not _may_be_fits(source):
-            return False
-    elif not isinstance(source, (fits.HDUList, *HDU_TYPES)):
-        return False
-    try:
-        with opened(source, "") as hdus:
-            named = [] if hdu is None else [h for k, h in enumerate(hdus) if is_named(h, k, hdu)]
-            chosen = named or hdus
-            # HDUs are read lazily and `all` stops at a table, so a packed catalogue stays packed.
-            has_no_table = all(h.is_image or _BOOKKEEPING.fullmatch(h.name.upper()) for h in chosen)
-            return has_no_table and any(extent(h) for h in chosen)
-    except InputError:
-        return False  # the reader of catalogues will say what is wrong
-
-
-def _may_be_fits(path: Path) -> bool:
-    """Whether a file starts like FITS, or like gzip, bzip2 or xz, which astropy unpacks."""
-    if not os.access(path, os.R_OK):
-        return False
-    with path.open("rb") as stream:
-        return stream.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b", b"BZh", b"\xfd7zXZ"))
 
 
 def read_chips(source: Any, hdu: Part, wcs: ImageLike | None) -> tuple[list[Chip], str]:
@@ -95,23 +60,20 @@ def read_chips(source: Any, hdu: Part, wcs: ImageLike | None) -> tuple[list[Chip
         name, hdu = source.name, hdu if part is None else part
     label = name or "the image"
     with opened(source, label) as hdus:
-        images = {k: h for k, h in enumerate(hdus) if extent(h)}
-        if hdu is None:
-            chosen = [k for k, h in images.items() if not _COMPANIONS.search(h.name.upper())]
-            chosen = [k for k in chosen if len(extent(images[k])) == 2] or chosen or [*images][:1]
-        elif not (chosen := [k for k, h in images.items() if is_named(h, k, hdu)]):
-            known = listing(f"{k} ({h.name})" for k, h in images.items())
-            raise InputError(f"{label} has no image {hdu!r}. Set hdu (--hdu) to one of: {known}.")
+        chosen = _choose(hdus, hdu, label)
         if wcs is not None and len(chosen) > 1:
             raise InputError(
                 f"wcs (--wcs) can place one image, but {label} holds {len(chosen)}. Choose one "
                 "with hdu (--hdu)."
             )
-        given = None if wcs is None else sky_wcs(read_image_header(wcs), None, "wcs (--wcs)")
-        chips = [
-            Chip(_pixels(hdus, k, label), given or sky_wcs(hdus[k].header, hdus, label), k)
-            for k in chosen
-        ]
+        chips = []
+        for index in chosen:
+            data = _pixels(hdus, index, label)
+            if wcs is None:
+                placement = _own_wcs(hdus, index, data.shape, label)
+            else:
+                placement = _placement(read_image_header(wcs), None, data.shape, "wcs (--wcs)")
+            chips.append(Chip(data, placement, index))
     chips = [chip for chip in chips if np.isfinite(chip.data).any()] or chips[:1]  # a dead chip
     placed = [chip for chip in chips if chip.wcs is not None] or chips[:1]
     if len(placed) < len(chips):
@@ -122,9 +84,59 @@ def read_chips(source: Any, hdu: Part, wcs: ImageLike | None) -> tuple[list[Chip
     return placed, name
 
 
+def _choose(hdus: list[Any], hdu: Part, name: str) -> list[int]:
+    """Return the numbers of the images that `hdu` names, or else of those that show the sky."""
+    images = {index: image for index, image in enumerate(hdus) if extent(image)}
+    if hdu is None:
+        science = [k for k, image in images.items() if not _COMPANIONS.search(image.name.upper())]
+        planes = [k for k in science if len(extent(images[k])) == 2]
+        pictures = [k for k in planes if min(extent(images[k])) >= SMALLEST_SIDE]
+        return pictures or planes or science or [*images][:1]
+    if named := [k for k, image in images.items() if is_named(image, k, hdu)]:
+        return named
+    known = listing(f"{k} ({image.name})" for k, image in images.items())
+    raise InputError(f"{name} has no image {hdu!r}. Set hdu (--hdu) to one of: {known}.")
+
+
+def _own_wcs(hdus: list[Any], index: int, shape: tuple[int, ...], name: str) -> WCS | None:
+    """Return the WCS in an image's header; None, with a note, if it cannot be right."""
+    try:
+        return _placement(hdus[index].header, hdus, shape, name)
+    except ImplausibleWCS as error:
+        warn(
+            f"The WCS of {name} is not used: {error.reason}. Positions are in pixels; for the "
+            "sky, give an astrometric solution with wcs (--wcs)."
+        )
+        return None
+
+
+def _placement(
+    header: fits.Header, hdus: list[Any] | None, shape: tuple[int, ...], name: str
+) -> WCS | None:
+    """Return the WCS in a header, if an image of stars can have its scale.
+
+    A scale in arcseconds where degrees are meant, say, spreads the image over the whole sky.
+    """
+    if (wcs := sky_wcs(header, hdus, name)) is None:
+        return None
+    height, width = shape
+    x, y = np.array([[0.5, 0, 0, 1, 1], [0.5, 0, 1, 0, 1]]) * [[width - 1], [height - 1]]
+    points = pixels_to_sky(wcs, x, y)
+    reach = points[0].separation(points[1:]).max()
+    pixel = proj_plane_pixel_scales(wcs).max()
+    if pixel >= _COARSEST_PIXEL or not reach <= WIDEST_RADIUS:
+        raise ImplausibleWCS(
+            name,
+            f"its pixels are {pixel:.3g} deg wide, where a search needs less than "
+            f"{_COARSEST_PIXEL} deg, and a field within {WIDEST_RADIUS.to(u.deg):g} of its middle",
+        )
+    return wcs
+
+
 def _as_hdu(image: NDData) -> fits.ImageHDU:
     data = np.asarray(image.data, dtype=np.float32)
-    header = fits.Header({key: image.meta[key] for key in _SATURATION if key in image.meta})
+    keywords = (*_SATURATION, "BAYERPAT")
+    header = fits.Header({key: image.meta[key] for key in keywords if key in image.meta})
     if isinstance(image.wcs, WCS):
         header.update(image.wcs.to_header(relax=True))
     elif image.wcs is not None:
@@ -133,14 +145,18 @@ def _as_hdu(image: NDData) -> fits.ImageHDU:
 
 
 def _pixels(hdus: list[Any], index: int, name: str) -> Floats:
+    """Return an image in single precision, with NaN in every pixel that holds no measurement."""
     hdu = hdus[index]
+    step = quantization_step(hdu)
     data = np.array(plane_of(hdu, name), dtype=np.float32)
-    if min(data.shape) < _SMALLEST_SIDE:
+    if min(data.shape) < SMALLEST_SIDE:
         raise InputError(
             f"{name} is an array of {data.shape[1]} x {data.shape[0]} numbers: no table, and too "
             "narrow for an image of stars. Save positions as a table."
         )
     data[~np.isfinite(data)] = np.nan
+
+    # Weights and masks in other extensions.
     for other in hdus:
         if other is hdu or other.ver != hdu.ver or extent(other) != data.shape:
             continue
@@ -148,26 +164,17 @@ def _pixels(hdus: list[Any], index: int, name: str) -> Floats:
             data[~(plane_of(other, name) > 0)] = np.nan
         elif other.name.upper() == "MASK" and other.header["BITPIX"] == 8:  # as CCDData writes it
             data[plane_of(other, name) != 0] = np.nan
-    data[_flat(data)] = np.nan
+    data[padding(data, step)] = np.nan
+
     levels = [h.header.get(key) for h in (hdu, hdus[0]) for key in _SATURATION]
-    level = next((value for value in levels if type(value) in (int, float)), np.inf)
-    # A level that a tenth of the image reaches is left over from before it was rescaled.
-    if np.mean(is_saturated := data >= level) < 0.1:
+    saturation = next((value for value in levels if type(value) in (int, float)), np.inf)
+    if np.mean(is_saturated := data >= saturation) < _MOST_SATURATED:
         data[is_saturated] = np.nan
+
+    if has_color_pattern(data, hdu.header):
+        warn(
+            f"The pixels of {name} repeat a pattern of 2 x 2, as in the Bayer mosaic of a colour "
+            "camera. Its four parts are brought to one sky level and one gain."
+        )
+        data = without_color_pattern(data)
     return data
-
-
-def _flat(data: Floats) -> Bools:
-    """Return the patches of one value in a noisy image: padding, masks and saturated plateaus."""
-    same = np.zeros(data.shape, dtype=bool)
-    same[:-1, :-1] = (data[:-1, :-1] == data[1:, :-1]) & (data[:-1, :-1] == data[:-1, 1:])
-    inner = ndimage.minimum_filter(same, _FLAT_SIDE, mode="nearest")
-    if not inner.any():
-        return inner
-    flat = ndimage.maximum_filter(inner, _FLAT_SIDE + 2)
-    flat &= np.isin(data, np.unique(data[inner]))
-    around = np.ones((3, 3), dtype=bool)
-    around[1, 1] = False
-    is_minimum = data < ndimage.minimum_filter(data, footprint=around)
-    # In a model without noise, or a sparse image of photons, a flat patch is the sky itself.
-    return flat & (is_minimum.sum() > _FEWEST_MINIMA * np.sum(~flat & np.isfinite(data)))

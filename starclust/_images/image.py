@@ -19,9 +19,10 @@ from starclust._field import Field, Frame, make_field
 from starclust._geometry.grid import Grid, block_sum
 from starclust._geometry.polygons import Shape, contour, polygonal
 from starclust._images.chips import Chip, read_chips
-from starclust._images.sky import FIRST_BOX, NARROWEST, level_and_noise, measure_fwhm
 from starclust._images.stars import ChipStars, find_stars
-from starclust._io.hdus import Part, pixels_to_sky, sky_to_pixels
+from starclust._images.width import NARROWEST, measure_fwhm
+from starclust._io.hdus import Part
+from starclust._io.wcs import pixels_to_sky, sky_to_pixels
 
 #: Noise reaches this many sigma about once in three million pixels.
 THRESHOLD = 5.0
@@ -155,8 +156,7 @@ def _widths(chips: list[Chip], fwhm: float | u.Quantity | None, name: str) -> li
         return [_given_width(fwhm, chip) for chip in chips]
     measured = []
     for chip in chips:
-        sky, noise = level_and_noise(chip.data, FIRST_BOX, np.isnan(chip.data))
-        if (width := measure_fwhm(chip.data - sky, noise)) is not None:
+        if (width := measure_fwhm(chip.data)) is not None:
             measured.append(width * _pixel_side(chip))
     if not measured:
         raise InputError(

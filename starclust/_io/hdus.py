@@ -1,4 +1,4 @@
-"""Open FITS files of images and maps, and read the arrays and coordinates in them."""
+"""Open FITS files of images and maps, and read the arrays in them."""
 
 import os
 import warnings
@@ -8,18 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import (
-    BarycentricMeanEcliptic,
-    BaseCoordinateFrame,
-    SkyCoord,
-    Supergalactic,
-)
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
-from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
 
-from starclust._base import Floats, InputError, StarclustWarning
+from starclust._base import InputError, StarclustWarning
+from starclust._io.wcs import pixels_to_sky, sky_to_pixels, sky_wcs
+
+__all__ = ["pixels_to_sky", "sky_to_pixels", "sky_wcs"]
 
 Part = int | str | None
 
@@ -87,47 +82,3 @@ def plane_of(hdu: Any, name: str) -> np.ndarray:
     if data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
         return np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
     return data
-
-
-def sky_wcs(header: fits.Header, hdus: list[Any] | None, name: str) -> WCS | None:
-    """Return the celestial WCS of an image, with its distortions, or None if it states none."""
-    tables = hdus if isinstance(hdus, fits.HDUList) else None
-    try:
-        wcs = WCS(header, tables, naxis=2 if header.get("NAXIS", 2) > 2 else None)
-        wcs = wcs if wcs.naxis == 2 else wcs.sub(2)
-        if not wcs.has_celestial:
-            return None
-        _frame_of(wcs)
-        return wcs
-    except (ValueError, KeyError, MemoryError) as error:  # wcslib raises any of these
-        reason = str(error).strip().splitlines()[-1].rstrip(".")
-        raise InputError(
-            f"The WCS of {name} cannot be used: {reason}. Repair it, or remove its CTYPE keywords."
-        ) from error
-
-
-def _frame_of(wcs: WCS) -> BaseCoordinateFrame:
-    """Return the frame of a celestial WCS. astropy takes ecliptic axes for equatorial ones."""
-    axis = wcs.wcs.lngtyp
-    if axis in ("RA", "GLON"):
-        return wcs_to_celestial_frame(wcs)
-    if axis == "ELON":
-        year = wcs.wcs.equinox
-        return BarycentricMeanEcliptic(equinox=f"J{year if np.isfinite(year) else 2000}")
-    if axis == "SLON":
-        return Supergalactic()
-    raise ValueError(f"its axis {axis} is not one of the sky of stars")
-
-
-def pixels_to_sky(wcs: WCS, x: Floats, y: Floats) -> SkyCoord:
-    """Return the ICRS positions of pixels that count from 0."""
-    world = wcs.all_pix2world(x, y, 0)
-    return SkyCoord(world[wcs.wcs.lng], world[wcs.wcs.lat], unit="deg", frame=_frame_of(wcs)).icrs
-
-
-def sky_to_pixels(wcs: WCS, sky: SkyCoord) -> Floats:
-    """Return rows of x and y. Far from an image, where distortions fail, they may be NaN."""
-    own = sky.transform_to(_frame_of(wcs)).spherical
-    world = np.column_stack([own.lon.deg, own.lat.deg])[:, :: 1 if wcs.wcs.lat else -1]
-    with np.errstate(invalid="ignore", over="ignore"):
-        return wcs.all_world2pix(world, 0, quiet=True).T

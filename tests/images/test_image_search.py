@@ -200,6 +200,13 @@ def test_m67_on_a_plate(catalogues):
     assert np.mean(apart < 4 * u.arcsec) > 0.9
 
 
+def test_m13_in_a_short_exposure(catalogues):
+    result = starclust.find_clusters(catalogues / "images" / "m13_blue.fits")
+    assert 9 < u.Quantity(result.clusters.meta["image"]["fwhm"]).value < 14
+    assert len(result.clusters) == 1
+    assert result.regions[0].contains(PixCoord(665, 515))
+
+
 @pytest.mark.skipif(not (shutil.which("ds9") and shutil.which("xvfb-run")), reason="needs ds9")
 def test_ds9_puts_the_boundary_round_the_members(path, result, tmp_path):
     result.write(tmp_path)

@@ -15,6 +15,7 @@ from scipy import ndimage
 import starclust
 from starclust import InputError, StarclustWarning
 from starclust._images import is_image, load_image
+from starclust._images.width import measure_fwhm
 
 SIZE = 200
 Y, X = np.indices((SIZE, SIZE))
@@ -38,6 +39,32 @@ def test_the_width_is_measured_and_the_stars_are_found(fwhm, n_stars):
     recall, false = skies.score(image.catalog.table, points, within=fwhm / 4)
     assert recall > 0.85
     assert false == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_stars_that_no_single_pixel_shows(seed):
+    rng = np.random.default_rng(seed)
+    points = skies.scatter(rng, 500, 25)
+    hdu = skies.expose(rng, skies.draw(500, points, rng.uniform(25, 45, 25), fwhm=12))
+    hdu.data[*rng.integers(0, 500, (2, 100))] += 300  # hot pixels
+    image = load_image(hdu)
+    assert image.record["fwhm"].value == pytest.approx(12, rel=0.15)
+    recall, false = skies.score(image.catalog.table, points, within=4)
+    assert recall > 0.75
+    assert false <= 1
+
+
+def test_the_width_is_that_of_the_faint_stars_where_most_are_bloated():
+    rng, _, light = scene(40, faintest=150)
+    bloated = skies.draw(SIZE, skies.scatter(rng, SIZE, 55), np.full(55, 20_000), fwhm=7)
+    assert measure_fwhm(skies.expose(rng, light + bloated).data) == pytest.approx(3, rel=0.15)
+
+
+def test_every_part_of_the_plate_of_m67_has_one_width(catalogues):
+    plate = fits.getdata(catalogues / "images" / "m67_plate.fits").astype(np.float32)
+    parts = plate[:600, :600], plate[330:730, 330:730], plate[430:630, 430:630]
+    widths = [measure_fwhm(part) for part in parts]
+    assert max(widths) < 1.2 * min(widths)
 
 
 def cosmic_rays(rng):
@@ -227,7 +254,8 @@ def test_a_file_with_a_table_is_a_catalogue_unless_the_image_is_asked_for(tmp_pa
     rng, points, light = scene()
     table = fits.BinTableHDU(Table(points, names=["x", "y"]))
     fits.HDUList([skies.expose(rng, light), table]).writeto(path := tmp_path / "both.fits")
-    assert starclust.find_clusters(path).stars is None
+    with pytest.warns(StarclustWarning, match="--hdu 0"):
+        assert starclust.find_clusters(path).stars is None
     assert starclust.find_clusters(path, hdu=0, fwhm=3).stars is not None
 
 

@@ -284,7 +284,7 @@ def test_images_that_cannot_take_a_map():
         maps.on_image(galactic_image((300, 30)))
     with pytest.raises(InputError, match="no sky positions"):
         make_result("plain").density.on_image(header)
-    header.update(NAXIS1=10**6, NAXIS2=10**6)
+    header.update(NAXIS1=10**6, NAXIS2=10**6, CRPIX1=5e5, CRPIX2=5e5)
     with pytest.raises(InputError, match="limit"):
         maps.on_image(header)
     del header["NAXIS1"], header["NAXIS2"]

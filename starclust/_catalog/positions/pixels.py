@@ -10,7 +10,8 @@ from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
 from starclust._base import Floats, InputError, warn
-from starclust._io.hdus import pixels_to_sky, split_name
+from starclust._io.hdus import split_name
+from starclust._io.wcs import check_wcs, mended, pixels_to_sky
 
 ImageLike: TypeAlias = str | os.PathLike[str] | fits.Header | WCS
 
@@ -32,10 +33,13 @@ def read_image_header(source: ImageLike) -> fits.Header:
         A copy, with ``NAXIS1`` and ``NAXIS2`` wherever the size of the image is known.
     """
     header, wcs = _open(source)
-    if header is None:
-        header = wcs.to_header(relax=True)
-        if wcs.pixel_shape is not None:
-            header.update(NAXIS=2, NAXIS1=wcs.pixel_shape[0], NAXIS2=wcs.pixel_shape[1])
+    return _header_of(wcs) if header is None else header
+
+
+def _header_of(wcs: WCS) -> fits.Header:
+    header = wcs.to_header(relax=True)
+    if wcs.pixel_shape is not None:
+        header.update(NAXIS=2, NAXIS1=wcs.pixel_shape[0], NAXIS2=wcs.pixel_shape[1])
     return header
 
 
@@ -62,19 +66,23 @@ def _open(source: ImageLike) -> tuple[fits.Header | None, WCS]:
         warnings.simplefilter("ignore", AstropyWarning)  # repairs to dates and old keywords
         if isinstance(source, WCS):
             header, wcs = None, _celestial(source)
+            if wcs is not None and wcs.wcs.get_pv() and wcs.wcs.ctype[0].endswith("-TAN"):
+                return _open(_header_of(wcs))  # SCAMP's distortions need `mended`
         elif isinstance(source, fits.Header):
-            header, wcs = source.copy(), _celestial(source)
+            header, wcs = mended(source), _celestial(source)
         elif isinstance(source, str | os.PathLike):
             header, wcs = _open_file(os.fspath(source))
         else:
             raise InputError(
                 f"wcs must be a FITS image, a Header or a WCS, not {type(source).__name__}."
             )
+    name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     if wcs is None:
-        name = source if isinstance(source, str | os.PathLike) else "The image"
         raise InputError(
-            f"{name} has no usable celestial WCS. Give an image with an astrometric solution."
+            f"{name or 'The image'} has no usable celestial WCS. Give an image with an astrometric "
+            "solution."
         )
+    check_wcs(wcs, header, name or "the image")
     return header, wcs
 
 
@@ -92,7 +100,7 @@ def _open_file(name: str) -> tuple[fits.Header | None, WCS | None]:
                     f"{path.name} holds {len(solved)} images with different WCS; HDU {first} is "
                     f"used. Choose one by writing {path.name}[{first}]."
                 )
-            return (solved[0][0].header.copy(), solved[0][1]) if solved else (None, None)
+            return (mended(solved[0][0].header), solved[0][1]) if solved else (None, None)
     except (OSError, LookupError) as error:
         reason = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(f"Cannot read the FITS image {name}: {reason}.") from error
@@ -100,7 +108,7 @@ def _open_file(name: str) -> tuple[fits.Header | None, WCS | None]:
 
 def _celestial(source: fits.Header | WCS, hdus: fits.HDUList | None = None) -> WCS | None:
     try:
-        wcs = source if isinstance(source, WCS) else WCS(source, hdus)
+        wcs = source if isinstance(source, WCS) else WCS(mended(source), hdus)
     except (ValueError, KeyError, MemoryError):  # wcslib reports bad keywords as any of these
         return None
     if not wcs.has_celestial:
