@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import tracemalloc
 
 import astropy.units as u
 import numpy as np
@@ -87,7 +88,8 @@ def test_a_frame_and_a_column_can_be_stated(field, tmp_path):
     sent = pickle.dumps(template)
     assert len(sent) < 1000
     assert error(pickle.loads(sent), field) < 0.03
-    assert template.fingerprint() != Template.open(path, "galactic").fingerprint()
+    with pytest.warns(StarclustWarning, match=r"OTHER is used.*map.fits\[EBV\]"):
+        assert template.fingerprint() != Template.open(path, "galactic").fingerprint()
     with pytest.raises(InputError, match="no map in an HDU or column 'AV'"):
         Template.open(f"{path}[AV]", "galactic")
 
@@ -139,6 +141,89 @@ def test_a_hole_in_an_image_leaves_the_footprint(field):
     assert (field.footprint.area - shape.area) / 36 == pytest.approx(30 * 40, rel=0.03)
     inside = PROJECTION.pixel_to_world(50, 35)
     assert not shapely.contains_xy(shape, field.frame.project([[inside.ra.deg, inside.dec.deg]]))
+
+
+@pytest.mark.parametrize("rotation", [0, 30])
+def test_a_cut_out_beyond_180_degrees_from_the_reference_point(field, rotation):
+    wcs = skies.tangent((90, 90), center=(175.0, 0.0), pixel=0.5, angle=rotation)
+    wcs.wcs.ctype = "RA---CAR", "DEC--CAR"
+    inverse = np.linalg.inv(wcs.wcs.cd)
+    wcs.wcs.crpix = 45.5 - inverse @ [185, 62]  # the middle is at RA 0, Dec 62
+    pixels = np.indices((90, 90))[::-1].reshape(2, -1) + 1
+    lon, lat = wcs.wcs.cd @ (pixels - wcs.wcs.crpix[:, None])
+    values = truth(SkyCoord(175 + lon, np.minimum(lat, 90), unit="deg")).reshape(90, 90)
+    assert error(Template.open(fits.ImageHDU(values, wcs.to_header())), field) < 0.01
+
+
+@pytest.mark.parametrize("names", [("PIXEL", "RA", "DEC"), ("glon", "glat", "HPX_64")])
+def test_the_positions_of_the_pixels_are_not_the_map(field, names):
+    values, header, _ = healpix(COORDSYS="G")
+    order = np.random.default_rng(0).permutation(len(values))
+    columns = {name: order if "X" in name else 0.1 * order for name in names}
+    assert error(Template.open(table(header, **columns, EBV=values[order])), field) < 0.03
+
+
+@pytest.mark.parametrize("name", ["map.fits", "map.fits.gz"])
+def test_only_one_column_of_a_file_is_held_in_memory(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("starclust._background.template.reading._BLOCK", 2**16)
+    monkeypatch.setattr("starclust._background.template.blanks._SAMPLE", 2**12)
+    values = np.random.default_rng(0).random((12 * NSIDE**2 // 1024, 1024), np.float32)
+    header = fits.Header({"NSIDE": NSIDE, "ORDERING": "RING", "COORDSYS": "G"})
+    columns = {f"C{k}": np.zeros_like(values) for k in range(30)}
+    table(header, **columns | {"C7": values}).writeto(tmp_path / name)
+    tracemalloc.start()
+    template = Template.open(f"{tmp_path / name}[C7]")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(template._map().values, values.ravel())
+    assert peak < 30 * values.nbytes / 3
+
+
+def test_scaled_integers_on_disk(field, tmp_path):
+    values, header, _ = healpix(COORDSYS="G")
+    table(header, T=np.rint(100 * values).astype(np.int16)).writeto(tmp_path / "map.fits")
+    fits.setval(tmp_path / "map.fits", "TSCAL1", value=0.01, ext=1)
+    assert error(Template.open(tmp_path / "map.fits"), field) < 0.03
+
+
+def dust(seed, kind):
+    clouds = skies.clouds(np.random.default_rng(seed), SIZE, 1.5 + seed)
+    return {
+        "smooth": np.exp(0.45 * clouds),
+        "noisy": 0.3 * (1 + clouds + np.random.default_rng(seed).normal(size=clouds.shape)),
+        "cut off": np.clip(clouds + 0.5, 0, 1),
+        "tiles": np.kron(np.random.default_rng(seed).integers(0, 3, (10, 10)), np.ones((10, 10))),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    ("kind", "fill"),
+    [("smooth", 0), ("smooth", -1), ("smooth", 99.9), ("noisy", 0), ("tiles", -999)],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_padding_is_blank(kind, fill, seed):
+    is_outside = np.hypot(*(np.indices((SIZE, SIZE)) - 20 * seed)) > 60
+    padded = np.where(is_outside, fill, dust(seed, kind)).astype(np.float32)
+    with pytest.warns(StarclustWarning, match="taken as blank"):
+        template = Template.open(fits.ImageHDU(padded))
+    np.testing.assert_array_equal(np.isnan(template._map().data), is_outside)
+
+
+@pytest.mark.parametrize("kind", ["cut off", "tiles"])
+@pytest.mark.parametrize("seed", range(5))
+def test_real_zeros_are_kept(kind, seed):
+    assert np.isfinite(Template.open(fits.ImageHDU(dust(seed, kind)))._map().data).all()
+
+
+@pytest.mark.parametrize("order", ["RING", "NESTED"])
+def test_zeros_in_a_healpix_map_are_blank_only_if_it_jumps_to_them(order):
+    values, header, _ = healpix(order, COORDSYS="G")
+    assert np.isfinite(
+        Template.open(table(header, T=np.maximum(values - 40, 0)))._map().values
+    ).all()
+    with pytest.warns(StarclustWarning, match="exactly zero"):
+        template = Template.open(table(header, T=values * (values > 40)))
+    np.testing.assert_array_equal(np.isnan(template._map().values), values <= 40)
 
 
 def broken(**cards):
@@ -220,7 +305,7 @@ def test_the_fit_needs_no_unit_or_sign(dusty):
 def test_wild_values_do_not_reach_the_background(dusty):
     extinction, rate, points = dusty
     wild = extinction.copy()
-    wild[10:13, 10:13], wild[60:62, 70:73] = 1e12, -999
+    wild[10:13, 10:13], wild[60:62, 70:73] = 3e11, -750
     density, record = fitted(points, wild)
     assert "without wild values" in record["reading"]
     assert departure(density, rate) < 0.08

@@ -1,130 +1,46 @@
-"""Maps of some quantity over the field: FITS images and HEALPix maps."""
+"""Read a map from FITS: an image, or HEALPix as a table or as an image of one dimension."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+import re
+from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.coordinates import BaseCoordinateFrame
 from astropy.io import fits
-from astropy.wcs import WCS
-from astropy.wcs.utils import proj_plane_pixel_area
 
+from starclust._background.template.blanks import healpix_lines, image_lines, padding_values
+from starclust._background.template.maps import HealpixMap, ImageMap, Map, is_unseen
 from starclust._base import Floats, InputError, Ints
-from starclust._field import Frame
-from starclust._io.hdus import Part, extent, is_named, plane_of, sky_to_pixels, sky_wcs
+from starclust._io.hdus import Part, extent, is_named, plane_of
+from starclust._io.wcs import sky_wcs
 from starclust._vocabulary.frames import FrameLike, parse_frame
+from starclust._vocabulary.names import listing
 
 FRAME_OPTION = "template_frame (--template-frame)"
-#: What HEALPix writes for a pixel without data.
-_UNSEEN = -1.6375e30
 #: The frames of the HEALPix keyword COORDSYS, by its first three letters.
 _COORDSYS = {
     **dict.fromkeys(["G", "GAL"], "galactic"),
     **dict.fromkeys(["C", "CEL", "Q", "EQU"], "icrs"),
     **dict.fromkeys(["E", "ECL"], "barycentricmeanecliptic"),
 }
+#: Names of columns that number the pixels, and of those that give their positions.
+_PIXEL_COLUMN = re.compile(r"(HPX?|HEALPIX|I)?_?(PIX(EL)?|HPX|HEALPIX|INDEX|IDX)_?(ID|INDEX|\d+)?")
+_POSITION_COLUMN = re.compile(
+    r"_?(RA|DEC?|ALPHA|DELTA|[GE]?(LON|LAT)|LONGITUDE|LATITUDE|L|B|THETA|PHI)"
+    r"_?([JB]\d{4}|ICRS|DEG|RAD|CEN(TER|TRE)?)?"
+)
+#: In bytes: a table on disk is read in blocks of this size, so that only one column is kept.
+_BLOCK = 2**22
 
 
-class Map(Protocol):
-    """Values in pixels. The first of a point's `neighbors` is the pixel that holds it."""
+def read_map(
+    hdus: list[Any], part: Part, frame: FrameLike, name: str, *, is_on_disk: bool = False
+) -> tuple[Map, list[str]]:
+    """Return the first map in some HDUs, or that of the HDU or HEALPix column named by `part`.
 
-    def pixel_side(self, frame: Frame) -> float:
-        """Return the side of a pixel in plane units."""
-
-    def neighbors(self, frame: Frame, points: Floats) -> tuple[Floats, Floats]:
-        """Return values, NaN if blank, and weights that interpolate them; a column a point."""
-
-
-@dataclass(frozen=True, eq=False)
-class ImageMap:
-    """An image on the sky, or, without a `wcs`, on the pixels that the stars' positions count."""
-
-    data: np.ndarray
-    wcs: WCS | None
-    name: str
-
-    def pixel_side(self, frame: Frame) -> float:
-        """Return the side of a pixel in plane units."""
-        if frame.on_sky and self.wcs is None:
-            raise InputError(
-                f"The template {self.name} has no celestial WCS, so it cannot be laid over stars "
-                "on the sky. Add one to its header (CTYPE, CRVAL, CRPIX and CDELT)."
-            )
-        if self.wcs is not None:
-            _require_sky(frame, self.name)
-            return float(60 * np.sqrt(proj_plane_pixel_area(self.wcs)))
-        if frame.unit not in (u.one, u.pix):
-            raise InputError(
-                f"The template {self.name} has only pixels, but the stars are in {frame.unit}. "
-                "Give their positions in its pixels."
-            )
-        return 1.0
-
-    def neighbors(self, frame: Frame, points: Floats) -> tuple[Floats, Floats]:
-        """Return values, NaN if blank, and weights that interpolate them; a column a point."""
-        if self.wcs is None:
-            at = (points - frame.one_based).T
-        else:
-            at = sky_to_pixels(self.wcs, frame.to_sky(points))
-        at = np.clip(np.nan_to_num(at, nan=-2), -2, max(self.data.shape) + 1)
-        x, y = nearest = np.rint(at).astype(int)
-        step_x, step_y = np.where(at < nearest, -1, 1)
-        across, up = np.abs(at - nearest)
-        columns, rows = np.array([x, x + step_x] * 2), np.array([y, y, y + step_y, y + step_y])
-        height, width = self.data.shape
-        inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
-        values = np.where(inside, self.data[rows * inside, columns * inside].astype(float), np.nan)
-        weights = [a * b for b in (1 - up, up) for a in (1 - across, across)]
-        return _blanked(values), np.array(weights)
-
-
-@dataclass(frozen=True, eq=False)
-class HealpixMap:
-    """A HEALPix map; a partial one has `values` only for its sorted `pixels`."""
-
-    values: np.ndarray
-    pixels: Ints | None
-    nside: int
-    order: str
-    frame: BaseCoordinateFrame
-    name: str
-
-    def pixel_side(self, frame: Frame) -> float:
-        """Return the side of a pixel in plane units."""
-        _require_sky(frame, self.name)
-        return float(np.sqrt(np.pi / 3) / self.nside * u.rad.to(u.arcmin))
-
-    def neighbors(self, frame: Frame, points: Floats) -> tuple[Floats, Floats]:
-        """Return values, NaN if blank, and weights that interpolate them; a column a point."""
-        import astropy_healpix as healpix
-
-        sky: SkyCoord = frame.to_sky(points).transform_to(self.frame)
-        where = sky.spherical.lon, sky.spherical.lat, self.nside
-        around, weights = healpix.bilinear_interpolation_weights(*where, order=self.order)
-        index = np.vstack([healpix.lonlat_to_healpix(*where, order=self.order), around])
-        if self.pixels is None:
-            values = self.values[index].astype(float)
-        else:
-            row = np.minimum(np.searchsorted(self.pixels, index), len(self.pixels) - 1)
-            values = np.where(self.pixels[row] == index, self.values[row].astype(float), np.nan)
-        return _blanked(values), np.vstack([np.zeros(len(points)), weights])
-
-
-def _blanked(values: Floats) -> Floats:
-    return np.where(np.isfinite(values) & (np.abs(values / _UNSEEN - 1) > 1e-5), values, np.nan)
-
-
-def _require_sky(frame: Frame, name: str) -> None:
-    if not frame.on_sky:
-        raise InputError(
-            f"The template {name} is a map of the sky, but the stars have no sky positions. If "
-            "they are the pixels of an image, give it as wcs (--wcs)."
-        )
-
-
-def read_map(hdus: list[Any], part: Part, frame: FrameLike, name: str) -> Map:
-    """Return the first map in some HDUs, or that of the HDU or HEALPix column named by `part`."""
+    With it come notes for the user on how it was read. `is_on_disk` says that the HDUs are of a
+    file that has just been opened.
+    """
+    notes: list[str] = []
     for index, hdu in enumerate(hdus):
         header = fits.Header(hdus[0].header)
         header.update(hdu.header)  # the keywords of a table may stand in the primary header
@@ -135,9 +51,27 @@ def read_map(hdus: list[Any], part: Part, frame: FrameLike, name: str) -> Map:
             continue
         is_healpix = {"NSIDE", "ORDERING", "PIXTYPE"} & set(header)
         if is_healpix and (is_table or len(extent(hdu)) == 1):
-            return _healpix(hdu, header, column, frame, name)
+            order = _pixel_order(header, name)
+            if is_table:
+                values, pixels = _read_table(hdu, header, column, name, is_on_disk, notes)
+            else:
+                values, pixels = hdu.data.reshape(-1), None
+            values, pixels, nside = _arranged(values, pixels, header, name)
+            values = _without_bad_data(values, header)
+            values = _without_padding(values, healpix_lines(values), name, notes)
+            return HealpixMap(
+                values, pixels, nside, order, _frame(header, frame, name), name
+            ), notes
         if extent(hdu):
-            return _image(hdu, hdus, frame, name)
+            data, wcs = plane_of(hdu, name), sky_wcs(hdu.header, hdus, name)
+            if frame is not None:
+                raise InputError(
+                    f"{FRAME_OPTION} is for HEALPix maps. {name} is an image, which is placed by "
+                    "its WCS."
+                )
+            return ImageMap(
+                _without_padding(data, image_lines(data), name, notes), wcs, name
+            ), notes
     raise InputError(
         f"The template {name} holds neither an image nor a HEALPix map with NSIDE and ORDERING."
         if part is None
@@ -145,18 +79,29 @@ def read_map(hdus: list[Any], part: Part, frame: FrameLike, name: str) -> Map:
     )
 
 
-def _image(hdu: Any, hdus: list[Any], frame: FrameLike, name: str) -> ImageMap:
-    data, wcs = plane_of(hdu, name), sky_wcs(hdu.header, hdus, name)
-    if frame is not None:
-        raise InputError(
-            f"{FRAME_OPTION} is for HEALPix maps. {name} is an image, which is placed by its WCS."
+def _without_padding(data: np.ndarray, lines: Floats, name: str, notes: list[str]) -> np.ndarray:
+    """Return a map with NaN for any value that its `lines` show to be padding, and note that."""
+    for value in padding_values(np.where(is_unseen(lines), np.nan, lines)):
+        is_padding = data == value
+        notes.append(
+            f"The template {name} is exactly {'zero' if value == 0 else f'{value:g}'} in "
+            f"{is_padding.mean():.1%} of its pixels, which do not join up with the rest and are "
+            "taken as blank. If they are real, add a constant to the map."
         )
-    return ImageMap(data, wcs, name)
+        data = np.where(is_padding, np.nan, data)
+    return data
 
 
-def _healpix(
-    hdu: Any, header: fits.Header, column: str | None, frame: FrameLike, name: str
-) -> HealpixMap:
+def _without_bad_data(values: np.ndarray, header: fits.Header) -> np.ndarray:
+    """Return a HEALPix map with NaN for the value that its header declares as blank."""
+    blank = header.get("BAD_DATA")
+    if isinstance(blank, int | float) and not is_unseen(blank):
+        return np.where(np.isclose(values, blank, atol=0), np.nan, values)
+    return values
+
+
+def _pixel_order(header: fits.Header, name: str) -> str:
+    """Return "ring" or "nested"."""
     order = str(header.get("ORDERING", {True: "NEST", False: "RING"}.get(header.get("NESTED"))))
     order = order.strip().upper()
     if order == "NUNIQ" or str(header.get("PIXTYPE")).upper() == "HEALSPARSE":
@@ -169,50 +114,85 @@ def _healpix(
             f"The template {name} does not state the order of its pixels. Set the keyword "
             "ORDERING in its header to RING or NESTED."
         )
-    values, pixels = (hdu.data, None) if hdu.is_image else _columns(hdu, header, column, name)
-    values = values.reshape(-1)
+    return "ring" if order == "RING" else "nested"
+
+
+def _arranged(
+    values: np.ndarray, pixels: Ints | None, header: fits.Header, name: str
+) -> tuple[np.ndarray, Ints | None, int]:
+    """Return the values, the ascending numbers of their pixels unless all are there, and NSIDE."""
     nside = header.get("NSIDE", 0 if pixels is not None else round((len(values) / 12) ** 0.5))
     if not isinstance(nside, int) or not 0 < nside < 2**30 or nside & (nside - 1):
         raise InputError(f"The template {name} needs the keyword NSIDE, with a power of 2.")
-    if pixels is None and len(values) == header.get("LASTPIX", -1) - header.get("FIRSTPIX", 0) + 1:
-        is_whole = len(values) == 12 * nside**2
-        pixels = None if is_whole else header.get("FIRSTPIX", 0) + np.arange(len(values))
+    n_pixels = 12 * nside**2
     if pixels is None:
-        fits_nside = len(values) == 12 * nside**2
-    else:
-        fits_nside = 0 < len(pixels) == len(values) and 0 <= pixels.min() <= pixels.max()
-        fits_nside = fits_nside and pixels.max() < 12 * nside**2
-    if not fits_nside:
+        if len(values) == n_pixels:
+            return values, None, nside
+        first, last = header.get("FIRSTPIX", 0), header.get("LASTPIX", -1)
+        pixels = np.arange(first, last + 1 if len(values) == last - first + 1 else first)
+    if not (0 < len(pixels) == len(values) and 0 <= pixels.min() <= pixels.max() < n_pixels):
         raise InputError(
             f"The {len(values):,} pixels of the template {name} do not fit its NSIDE of {nside}. "
             "A partial map needs their numbers in a column PIXEL."
         )
-    if pixels is not None:
+    if (pixels[1:] < pixels[:-1]).any():
         rising = np.argsort(pixels, kind="stable")
         values, pixels = values[rising], pixels[rising]
-    blank = header.get("BAD_DATA")
-    if isinstance(blank, int | float) and abs(blank / _UNSEEN - 1) > 1e-5:
-        values = np.where(np.isclose(values, blank, atol=0), np.nan, values)
-    order = "ring" if order == "RING" else "nested"
-    return HealpixMap(values, pixels, nside, order, _frame(header, frame, name), name)
+    return values, pixels, nside
 
 
-def _columns(
-    hdu: Any, header: fits.Header, column: str | None, name: str
+def _read_table(
+    hdu: Any, header: fits.Header, column: str | None, name: str, is_on_disk: bool, notes: list[str]
 ) -> tuple[np.ndarray, Ints | None]:
     """Return the values of a HEALPix table, and the numbers of its pixels if it lists them."""
-    first, *others = hdu.columns.names
-    is_partial = str(header.get("INDXSCHM")).upper() == "EXPLICIT" or first.upper() == "PIXEL"
-    column = column or (others[0] if is_partial and others else first)
-    values = hdu.data[column]
-    if values.dtype.kind not in "biuf" or (is_partial and column == first):
+    names, types = hdu.columns.names, hdu.columns.dtype
+    numbered = [n for n in names if _PIXEL_COLUMN.fullmatch(n.upper())]
+    numbered = [n for n in numbered if types[n].base.kind in "iu" or n.upper() == "PIXEL"]
+    if not numbered and str(header.get("INDXSCHM")).upper() == "EXPLICIT":
+        numbered = names[:1]
+
+    if column is None:
+        maps = [n for n in names if n not in numbered and types[n].base.kind in "biuf"]
+        maps = [n for n in maps if not _POSITION_COLUMN.fullmatch(n.upper())] or maps[:1]
+        column = maps[0] if maps else names[-1]
+        if len(maps) > 1:
+            notes.append(
+                f"The template {name} holds the maps {listing(maps)}, and {column} is used. For "
+                f"another, write {name}[{maps[1]}]."
+            )
+    values = _read_column(hdu, column, is_on_disk)
+    if values.dtype.kind not in "biuf" or column in numbered:
         raise InputError(
             f"The column {column} of the template {name} is not a map. Name one that is, as in "
             f"{name}[EBV]."
         )
     if (null := hdu.columns[column].null) is not None and values.dtype.kind in "iu":
         values = np.where(values == null, np.nan, values)
-    return values, hdu.data[first].astype(np.int64).reshape(-1) if is_partial else None
+    pixels = _read_column(hdu, numbered[0], is_on_disk).astype(np.int64) if numbered else None
+    return values, pixels
+
+
+def _read_column(hdu: Any, name: str, is_on_disk: bool) -> np.ndarray:
+    """Return the values of a column, flattened.
+
+    To keep a column of a file that is then closed, astropy maps the whole table and copies it.
+    """
+    column = hdu.columns[name]
+    is_plain = isinstance(hdu, fits.BinTableHDU) and column.format.format in "BIJKED"
+    if not (is_on_disk and is_plain):
+        return hdu.data[name].reshape(-1)
+    row_type, n_rows = hdu.columns.dtype.newbyteorder(">"), hdu.header["NAXIS2"]
+    values = np.empty((n_rows, *row_type[name].shape), row_type[name].base.newbyteorder("="))
+    place = hdu.fileinfo()
+    place["file"].seek(place["datLoc"])
+    block_rows = max(1, _BLOCK // row_type.itemsize)
+    for start in range(0, n_rows, block_rows):
+        count = min(block_rows, n_rows - start)
+        rows = np.frombuffer(place["file"].read(count * row_type.itemsize), row_type, count)
+        values[start : start + count] = rows[name]
+    if column.bscale not in (None, 1) or column.bzero:
+        values = values * float(column.bscale or 1) + float(column.bzero or 0)
+    return values.reshape(-1)
 
 
 def _frame(header: fits.Header, given: FrameLike, name: str) -> BaseCoordinateFrame:

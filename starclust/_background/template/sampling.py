@@ -13,7 +13,8 @@ import shapely
 from astropy.io import fits
 from scipy import ndimage
 
-from starclust._background.template.reading import Map, read_map
+from starclust._background.template.maps import Map
+from starclust._background.template.reading import read_map
 from starclust._base import Bools, Floats, InputError, StarclustWarning, warn
 from starclust._field import Field, Frame
 from starclust._geometry.grid import Grid, block_sum
@@ -21,7 +22,8 @@ from starclust._geometry.polygons import Shape, contour, polygonal
 from starclust._io.hdus import HDU_TYPES, Part, opened, split_name
 from starclust._vocabulary.frames import FrameLike
 
-#: A map finer than the field's pixels is averaged over them, from up to this many samples in all.
+#: A map finer than the field's pixels is averaged over them, from up to this many samples in all,
+#: which are taken in pieces of the second number. Both bound time and memory, by judgement.
 _MOST_SAMPLES = 2**20
 _PIECE = 2**15
 #: A value may be wild if it lies this many times the range of the middle 90% beyond that range.
@@ -54,18 +56,22 @@ class Template:
             status = path.stat() if os.access(path, os.R_OK) else None
             stamp = (status.st_size, status.st_mtime_ns) if status else (0, 0)
             template = cls(Path(source).name, _File(path.absolute(), part, stamp), frame)
-            template._map()
-            return template
-        if not isinstance(source, (fits.HDUList, *HDU_TYPES)):
+            notes = _load(template)[1]
+        elif isinstance(source, (fits.HDUList, *HDU_TYPES)):
+            with opened(source, "the template") as hdus:
+                found, notes = read_map(hdus, None, frame, "(in memory)")
+            template = cls("(in memory)", found, frame)
+        else:
             raise InputError(
                 f"template must be a FITS file, HDU or HDUList, not {type(source).__name__}. Put "
                 "an array in an HDU, as in fits.ImageHDU(data, wcs.to_header())."
             )
-        with opened(source, "the template") as hdus:
-            return cls("(in memory)", read_map(hdus, None, frame, "(in memory)"), frame)
+        for note in notes:
+            warn(note)
+        return template
 
     def _map(self) -> Map:
-        return _load(self) if isinstance(self._source, _File) else self._source
+        return _load(self)[0] if isinstance(self._source, _File) else self._source
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Template) and self._identity() == other._identity()
@@ -136,32 +142,34 @@ class Template:
             is_known = np.isfinite(values)
             readings[name] = _filled(values, is_known)
             low, high = np.quantile(readings[name], [0.05, 0.95])
-            is_tame = np.abs(values - (low + high) / 2) <= (_FENCE + 0.5) * (high - low)
-            if high > low and (is_known & ~is_tame).any():
-                readings[f"{name}, without wild values"] = _filled(values, is_tame)
+            is_ordinary = np.abs(values - (low + high) / 2) <= (_FENCE + 0.5) * (high - low)
+            if high > low and (is_known & ~is_ordinary).any():
+                readings[f"{name}, without wild values"] = _filled(values, is_ordinary)
         return {name: block_sum(values, factor) / factor**2 for name, values in readings.items()}
 
 
 @lru_cache(maxsize=1)
-def _load(template: Template) -> Map:
+def _load(template: Template) -> tuple[Map, list[str]]:
+    """Return the map in a template's file, and the notes on how it was read."""
     file = template._source
     assert isinstance(file, _File)
     with opened(file.path, template.name) as hdus:
-        return read_map(hdus, file.part, template._frame, file.path.name)
+        return read_map(hdus, file.part, template._frame, file.path.name, is_on_disk=True)
 
 
 @lru_cache(maxsize=1)  # a search asks twice, and each injection again
 def _samples(template: Template, frame: Frame, pixels: Grid) -> tuple[Grid, Floats, Floats]:
     """Return a subdivision of some pixels, and the map's nearest and interpolated values on it."""
     source = template._map()
-    wanted = np.round(2 * pixels.pixel / source.pixel_side(frame))
+    wanted = np.round(2 * pixels.pixel / source.pixel_side(frame))  # two to a pixel of the map
     factor = max(int(min(wanted, np.sqrt(_MOST_SAMPLES / np.prod(pixels.shape)))), 1)
     grid = Grid(pixels.origin, pixels.pixel / factor, tuple(n * factor for n in pixels.shape))
     nearest, linear = np.empty((2, int(np.prod(grid.shape))))
     for start in range(0, len(nearest), _PIECE):
         flat = np.arange(start, min(start + _PIECE, len(nearest)))
-        points = grid.to_plane(np.column_stack(np.divmod(flat, grid.shape[1])[::-1]))
-        values, weights = source.neighbors(frame, points)
+        rows, columns = np.divmod(flat, grid.shape[1])
+        points = grid.to_plane(np.column_stack([columns, rows]))
+        values, weights = source.neighbors(frame, points)  # both (n_neighbors, n_points)
         weights = weights * np.isfinite(values)
         # As differences, equal values interpolate to exactly themselves.
         change = np.sum(np.nan_to_num(values - values[0]) * weights, axis=0)
