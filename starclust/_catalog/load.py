@@ -17,7 +17,7 @@ from starclust._catalog.positions import converting
 from starclust._catalog.positions.choosing import judge_columns
 from starclust._catalog.positions.converting import Coordinate
 from starclust._catalog.positions.pixels import ImageLike, pixels_to_icrs
-from starclust._catalog.positions.placeholders import placeholders
+from starclust._catalog.positions.placeholders import ends_in_totals, placeholders
 from starclust._catalog.positions.plausibility import Verdict, is_running_number
 from starclust._catalog.where import select_rows
 from starclust._io.arrow import table_from_arrow
@@ -287,17 +287,16 @@ def _usable_rows(
 ) -> tuple[Ints, list[Floats]]:
     """Return the rows that are selected and have a position, and `values` at those rows."""
     x, y = (c.values for c in coordinates[:2])
-    in_degrees = on_sky and all(
-        c.unit in (None, u.deg, u.hourangle, u.rad) for c in coordinates[:2]
-    )
-    stands_in = placeholders(x, y, in_degrees)
-    if (
-        len(coordinates) == 3
-        and not on_sky
-        and np.any(coordinates[2].values[stands_in] != x[stands_in])
-    ):
-        stands_in[:] = False  # stars along a line of equal x and y
+    is_angular = all(c.unit in (None, u.deg, u.hourangle, u.rad) for c in coordinates[:2])
+    stands_in = placeholders(x, y, on_sky and is_angular)
+    # In space, rows with the same x and y but another z are stars along a line.
+    is_in_space = len(coordinates) == 3 and not on_sky
+    if is_in_space and np.any(coordinates[2].values[stands_in] != x[stands_in]):
+        stands_in[:] = False
     usable = np.logical_and.reduce([~stands_in, *(np.isfinite(axis) for axis in values)])
+    if has_totals := ends_in_totals(x, y):
+        usable[-1] = False
+
     n_selected = len(usable)
     if selected is not None:
         usable, stands_in, n_selected = usable & selected, stands_in & selected, int(selected.sum())
@@ -309,6 +308,8 @@ def _usable_rows(
         odd = next((f", or text such as {c.unreadable!r}" for c in coordinates if c.unreadable), "")
         if stands_in.any():
             odd += f", or a placeholder such as {x[stands_in][0]:g}, {y[stands_in][0]:g}"
+        if has_totals:
+            odd += ", or the sums of the rows above"
         warn(
             f"{n_selected - len(rows):,} of {n_selected:,} rows have no usable position in {names} "
             f"(blank, masked or NaN{odd}) and are set aside."

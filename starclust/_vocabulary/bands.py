@@ -2,8 +2,6 @@
 
 import re
 
-from starclust._vocabulary.names import words_of
-
 # Each list has the best names first. Single letters are left out: V may be a velocity and b a
 # latitude.
 MAGNITUDES = (
@@ -33,14 +31,14 @@ BANDS = {
     "johnson_b-johnson_v": ("B-V",),
 }
 
-_BAND = r"(?:bp|rp|ks|w[1-4]|f\d{3}[wm]|[ubvgrizyjhk])(?:mag)?0?"
-# Two bands with a dash or a word break between them; or two of the UBVRI letters run together.
-_COLOR = re.compile(rf"(?:^| ){_BAND} (?:minus )?{_BAND}(?: |$)|^(?:bprp|ub|bv|vi|vr)0?$|colou?r")
+_BAND = r"(?:g_?bp|g_?rp|bp|rp|ks|w[1-4]|f\d{3}[wm]|[ubvgrizyjhk])(?:mag)?0?"
+_COLOR = re.compile(
+    rf"(?:^|[\W_]){_BAND}(?: ?- ?|_|_?minus_?){_BAND}(?:$|[\W_])|^(?:bprp|ub|bv|vi|vr)0?$|colou?r"
+)
+# Gaia's G_BP is one band, though g_rp is a colour in its archive; and pandas appends _y to a name.
+_ONE_BAND = re.compile(r"G_[BR]P(?:mag)?|[a-zA-Z]+_y")
 
 
 def is_color_name(name: str) -> bool:
     """Tell names such as ``bp_rp``, ``B-V``, ``BPmag-RPmag`` and ``g_r`` from those of bands."""
-    words = re.sub(r" (mag|\d+|[wm]\b)", r"\1", " ".join(words_of(name)))
-    # G_BPmag is one band, and so is the r_y of a table that pandas merged.
-    is_one_band = re.fullmatch(r"g [br]p ?(mag|ftmag|brmag)|g bp|\w+ y", words) and "-" not in name
-    return _COLOR.search(words) is not None and not is_one_band
+    return _COLOR.search(name.lower()) is not None and not _ONE_BAND.fullmatch(name)
