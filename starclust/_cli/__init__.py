@@ -20,8 +20,10 @@ from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 from starclust._cli.console import note
+from starclust._cli.options import searches_image
 
 VERBS = [
+    "explore",
     "fetch",
     "find",
     "inspect",
@@ -147,8 +149,6 @@ def _run(args: argparse.Namespace) -> int:
 
 def _memory_advice(args: argparse.Namespace) -> str:
     """Return the remedies for a lack of memory that suit the command and its input."""
-    from starclust._images import is_image
-
     if args.verb == "survey":
         return "Use fewer --workers, or smaller tiles with --tile-stars."
     if args.verb == "fetch":
@@ -156,7 +156,7 @@ def _memory_advice(args: argparse.Namespace) -> str:
     if "catalog" not in args:
         return ""
     with suppress(MemoryError, OSError, ValueError):
-        if is_image(args.catalog, args.hdu):
+        if searches_image(args):
             return "Search one chip with --hdu, or a part or a binned copy of the image."
     fewer = "Select fewer stars with --where or --footprint"
     return (

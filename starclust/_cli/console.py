@@ -23,6 +23,21 @@ def say_table(table: Any, formats: dict[str, str]) -> None:
     say("\n".join(line.rstrip() for line in shown.pformat(max_lines=-1, max_width=-1)))
 
 
+def say_columns(columns: list[list[str]], is_text: list[bool]) -> None:
+    """Print columns of cells side by side, with numbers aligned to the right.
+
+    Each column begins with its heading and its unit. A missing number is shown as a dash.
+    """
+    padded = []
+    for (heading, unit, *cells), left in zip(columns, is_text, strict=True):
+        cells = cells if left else [cell or "-" for cell in cells]
+        width = max(map(len, [heading, unit, *cells]))
+        lines = [heading, unit, "-" * width, *cells]
+        padded.append([line.ljust(width) if left else line.rjust(width) for line in lines])
+    rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+    say("\n".join(filter(None, rows)))
+
+
 def note(text: str) -> None:
     """Print one line to standard error."""
     _print("starclust: " + " ".join(line.strip() for line in text.splitlines()), sys.stderr)

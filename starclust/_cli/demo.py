@@ -1,10 +1,9 @@
-"""Search a simulated field of the sky, to try the program out."""
+"""Explore a simulated field of Gaia stars, to try the program out. It needs no network."""
 
 import argparse
 
-from starclust._cli import options
-from starclust._cli.console import say
-from starclust._cli.find import report
+from starclust._cli import explore, options
+from starclust._cli.console import say, say_columns
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,29 +12,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Simulate, search, print and write."""
+    """Simulate, print the truth, and explore."""
     import astropy.units as u
     from astropy.coordinates import SkyCoord
 
     from starclust import simulate
     from starclust._search.find import find_clusters
-    from starclust._search.result import FILES
 
-    options.check_output(args, FILES)
-    clusters = [
-        simulate.King(n_stars=500, center=[8, 7] * u.arcmin, size=1.2 * u.arcmin),
-        simulate.Elliptical(
-            n_stars=220,
-            center=[-13, -13] * u.arcmin,
-            size=7 * u.arcmin,
-            axis_ratio=2.5,
-            position_angle=50 * u.deg,
-        ),
-        simulate.Gaussian(n_stars=60, center=[-16, 17] * u.arcmin, size=0.9 * u.arcmin),
+    with_report = explore.check_output(args, [])
+    old = simulate.King(
+        n_stars=400,
+        center=[8, 7] * u.arcmin,
+        size=1.5 * u.arcmin,
+        distance=850 * u.pc,
+        proper_motion=[-11, -3] * u.mas / u.yr,
+        age=2500 * u.Myr,
+        a_v=0.1,
+    )
+    young = simulate.King(
+        n_stars=200,
+        center=[-12, -11] * u.arcmin,
+        size=1.5 * u.arcmin,
+        distance=450 * u.pc,
+        proper_motion=[6, -9] * u.mas / u.yr,
+        age=100 * u.Myr,
+        a_v=0.4,
+    )
+    sky = {"size": 1 * u.deg, "center": SkyCoord(100, 10, unit="deg")}
+    stars = simulate.field([old, young], n_stars=4000, astrometry=True, seed=1, **sky)
+
+    say("Simulated one square degree of Gaia stars, with these clusters:")
+    ra, dec = zip(*stars.meta["true_centers"], strict=True)
+    truth = [
+        ["ra", "deg", *map("{:.4f}".format, ra)],
+        ["dec", "deg", *map("{:.4f}".format, dec)],
+        ["members", "", *map(str, stars.meta["true_counts"])],
+        ["distance", "pc", *(f"{cluster.distance.value:g}" for cluster in (old, young))],
+        ["age", "Myr", *(f"{cluster.age.value:g}" for cluster in (old, young))],
     ]
-    center = SkyCoord(100, 10, unit="deg")
-    stars = simulate.field(clusters, n_stars=6000, size=1 * u.deg, center=center, seed=1)
-    say(f"Simulated one square degree with {len(clusters)} clusters, at these positions:")
-    for (ra, dec), count in zip(stars.meta["true_centers"], stars.meta["true_counts"], strict=True):
-        say(f"  {ra:8.4f} {dec:8.4f}  {count:4d} stars")
-    report(find_clusters(stars), args, {})
+    say_columns(truth, is_text=[False] * len(truth))
+    say("\nSearching ...")
+    explore.finish(find_clusters(stars, method="auto"), args, with_report, {}, {})

@@ -15,6 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
     options.add_output_options(parser)
     options.add_search_options(parser)
+    add_extra_options(parser)
+
+
+def add_extra_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that name the clusters, or ask for further files."""
     extras = parser.add_argument_group("further output")
     extras.add_argument("--known", **options.KNOWN)
     extras.add_argument(
@@ -38,43 +43,42 @@ def run(args: argparse.Namespace) -> None:
     from starclust._search.result import FILES
 
     search = options.search_options(args)
-    options.check_output(args, [*FILES, *_check_extras(args)])
-    result = find_clusters(args.catalog, **search)
-    if args.known:
-        from starclust.analysis import match_known
-
-        result = match_known(result, args.known)
-    report(result, args, _extra_writers(result, args))
-
-
-def report(result: "Result", args: argparse.Namespace, extras: "Writers") -> None:
-    """Print a result, and write its files together with some others."""
+    options.check_output(args, [*FILES, *check_extras(args)])
+    result = named(find_clusters(args.catalog, **search), args)
+    extras = extra_writers(result, args)
     say(repr(result))
     result._write(args.output, extras, args.overwrite)
     say(f"Wrote to {args.output}: {', '.join([*result._writers(), *extras])}")
 
 
-def _image(args: argparse.Namespace) -> str:
-    from starclust._images import is_image
+def named(result: "Result", args: argparse.Namespace) -> "Result":
+    """Return a result with the names from any list of known clusters."""
+    if not args.known:
+        return result
+    from starclust.analysis import match_known
 
+    return match_known(result, args.known)
+
+
+def _image(args: argparse.Namespace) -> str:
+    """Return the image that --on-image names or implies."""
     if args.on_image is not True:
         return args.on_image
-    if args.wcs or not is_image(args.catalog, args.hdu):
+    if args.wcs or not options.searches_image(args):
         return args.wcs
     return args.catalog if args.hdu is None else f"{args.catalog}[{args.hdu}]"
 
 
-def _check_extras(args: argparse.Namespace) -> list[str]:
+def check_extras(args: argparse.Namespace) -> list[str]:
     """Refuse what would fail only after the search; return the names of the further files."""
     from starclust._base import InputError
     from starclust._finders import METHODS
-    from starclust._images import is_image
     from starclust._io import read_table
     from starclust._results.density import image_geometry
     from starclust._search.result import CUTOFF_FILE, IMAGE_FILE
     from starclust._storage import STARS_FILE
 
-    names = [STARS_FILE] if is_image(args.catalog, args.hdu) else []
+    names = [STARS_FILE] if options.searches_image(args) else []
     if args.known:
         read_table(args.known)
     if args.plot_cutoff:
@@ -89,7 +93,8 @@ def _check_extras(args: argparse.Namespace) -> list[str]:
     return names
 
 
-def _extra_writers(result: "Result", args: argparse.Namespace) -> "Writers":
+def extra_writers(result: "Result", args: argparse.Namespace) -> "Writers":
+    """Return the functions that write the further files."""
     from starclust import _plotting, _storage
     from starclust._search.result import CUTOFF_FILE, IMAGE_FILE
 

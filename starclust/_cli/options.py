@@ -82,6 +82,13 @@ def image_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, IMAGE_FLAGS)
 
 
+def searches_image(args: argparse.Namespace) -> bool:
+    """Whether ``args.catalog`` is an image, whose stars have to be found first."""
+    from starclust._images import is_image
+
+    return is_image(args.catalog, args.hdu, has_columns=args.columns is not None)
+
+
 def add_field_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags for the background, the footprint and the number of threads."""
     threads = flag(int, "N", "the number of threads (default: every core)")

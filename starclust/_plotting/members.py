@@ -19,7 +19,7 @@ from starclust._results import Findings
 Panel = Callable[[Axes], None]
 
 #: Colours that show on the map, which runs from yellow to blue. They repeat.
-_COLORS = np.array(
+CLUSTER_COLORS = np.array(
     [
         *("#d62728", "#ff7f0e", "#e7298a", "#006d2c", "#8c510a"),
         *("#000000", "#b39b00", "#c77cff", "#00a5a5", "#fa8072"),
@@ -33,7 +33,7 @@ def cluster_colors(findings: Findings, ids: Any) -> np.ndarray:
     """Return the colours of some clusters; if the method only outlines them, one for all."""
     if not findings.names_members:
         return np.full(np.shape(ids), BOUNDARY_COLOR)
-    return _COLORS[(np.asarray(ids) - 1) % len(_COLORS)]
+    return CLUSTER_COLORS[(np.asarray(ids) - 1) % len(CLUSTER_COLORS)]
 
 
 def draw_members(ax: Axes, findings: Findings) -> None:

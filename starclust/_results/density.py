@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 from starclust._base import Floats, InputError, Ints
 from starclust._catalog.positions.pixels import ImageLike, read_image_header
 from starclust._geometry.grid import Grid
-from starclust._io.hdus import pixels_to_sky
+from starclust._io.wcs import pixels_to_sky
 
 if TYPE_CHECKING:
     from photutils.segmentation import SegmentationImage

@@ -72,6 +72,13 @@ def positions_in(table: Table, frame: Frame) -> Floats:
     return np.column_stack([np.asarray(table[name]) for name in position_axes(frame)])
 
 
+def values_of(table: Table, name: str) -> Floats:
+    """Return a copy of a column as plain numbers, all NaN if the table does not have it."""
+    if name not in table.colnames:
+        return np.full(len(table), np.nan)
+    return np.array(np.ma.filled(table[name], np.nan), dtype=float)
+
+
 def search_meta(finder: Finder, resolved: Mapping[str, Any]) -> dict[str, Any]:
     """Return the metadata that say how a search was made, with the parameters it worked out."""
     options = {option.name: getattr(finder, option.name) for option in fields(finder)}

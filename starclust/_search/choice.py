@@ -72,7 +72,7 @@ class Automatic:
             return False, f"only {share}"
         if not np.ptp(motions, axis=0).all():
             return False, "a column of proper motion has the same value for every star"
-        return True, share
+        return True, "every star has a proper motion" if len(motions) == len(rows) else share
 
 
 def as_method(method: str | Finder | Automatic | None, ndim: int = 2) -> Finder | Automatic:

@@ -134,7 +134,7 @@ def find_clusters(
         template = Template.open(template, template_frame)
     reading: dict[str, Any] = {"where": where, "hdu": hdu, "wcs": wcs}
     image = None
-    if is_image(catalog, hdu):
+    if is_image(catalog, hdu, has_columns=columns is not None):
         _refuse(
             "a table", columns=columns, frame=frame, unit=unit, ndim=None if ndim == 2 else ndim
         )

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from astropy.wcs import WCS
 
 import starclust
 from starclust import InputError, analysis, simulate
@@ -142,15 +143,49 @@ def test_choosing_sorting_and_the_slider(browser, inspected):
 
     membership = inspected.inspection.membership
     probability = membership["probability"][membership["cluster_id"] == 2]
-    assert browser.find("#status").text.startswith(f"{np.sum(probability >= 0.5)} members")
+    assert browser.find("#status").text.startswith(f"{np.sum(probability >= 0.5)} stars of")
     browser.find("#threshold").send_keys(Keys.HOME)
-    assert re.match(r"(\d+) members among \1 stars", browser.find("#status").text)
+    assert re.match(r"([\d,]+) stars of \1 here", browser.find("#status").text)
 
-    browser.find("th:nth-child(6)").click()  # members, rising
+    browser.find("th.members").click()  # rising
     assert browser.find("tbody td").text == "2"
     browser.find("body").send_keys(Keys.DOWN)
     assert browser.find("#heading").text == "Cluster 1"
     browser.check_quiet()
+
+
+@pytest.mark.parametrize("width", [1500, 390])
+def test_the_page_fits_the_screen_and_its_ticks_are_ra_and_dec(browser, inspected, width):
+    screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    browser.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    try:
+        browser.open(inspected.path)
+        found = inspected.inspection._findings.clusters[0]
+        assert f"members\n{found['n_excess']:.0f}\n" in browser.find("#facts").text
+        assert "King profile" in browser.find("#details").text
+        browser.find("#whole").click()
+        labels = "[...model('sky').{}[0].major_label_overrides]"
+        browser.wait(lambda: min(browser.run(labels.format("left")), default=[0])[0] < -15)
+        ra_ticks, dec_ticks = (browser.run(labels.format(side)) for side in ("below", "left"))
+        ranges = "[model('sky').x_range, model('sky').y_range].map((r) => [r.start, r.end])"
+        (east, west), (south, north) = browser.run(ranges)
+        across, up = browser.run("[model('sky').inner_width, model('sky').inner_height]")
+        overflows = "['html', '#list'].map((s) => document.querySelector(s))"
+        assert browser.run(f"{overflows}.every((e) => e.scrollWidth <= e.clientWidth)")
+    finally:
+        browser.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert min(across, up) > min(0.55 * width, 450)
+    assert (east - west) / across == pytest.approx((north - south) / up)
+
+    # The map's x runs east, in arcminutes of the projection. This field lies across RA 0.
+    wcs = WCS({"CTYPE1": "RA---ZEA", "CTYPE2": "DEC--ZEA", "CDELT1": 1 / 60, "CDELT2": 1 / 60})
+    wcs.wcs.crval = inspected.inspection._findings.frame.center
+    assert min(len(ra_ticks), len(dec_ticks)) >= 2
+    for x, text in ra_ticks:
+        offset = wcs.wcs_pix2world(x, south, 1)[0] - float(text[:-1])
+        assert (offset + 180) % 360 == pytest.approx(180, abs=1e-4)
+    for y, text in dec_ticks:
+        assert wcs.wcs_pix2world(east, y, 1)[1] == pytest.approx(float(text[:-1]), abs=1e-4)
 
 
 def test_hover_selection_zoom_and_csv(browser, inspected):
@@ -194,7 +229,7 @@ def test_the_command_on_positions_alone_with_nothing_found(browser, tmp_path):
     assert main(["inspect", str(path), "-o", str(tmp_path), "--html", "--false-alarm=1e-4"]) == 0
     browser.open(tmp_path / "report.html")
     assert browser.find("h1").text == "Clusters in <u>&stars.csv"
-    assert browser.find("nav p").text.startswith("No clusters among 500 stars")
+    assert browser.find("#summary").text.startswith("No clusters among 500 stars")
     panels = "['sky', 'motion', 'parallax', 'diagram', 'profile'].filter(model)"
     assert browser.run(panels) == ["sky"]
     assert browser.run("model('stars').get_length()") == 500
@@ -206,9 +241,9 @@ def test_the_command_on_positions_alone_with_nothing_found(browser, tmp_path):
     browser.check_quiet()
 
 
-@pytest.mark.parametrize(("room", "members_fit"), [(50_000, True), (20_000, False)])
+@pytest.mark.parametrize(("room", "members_fit"), [(60_000, True), (20_000, False)])
 def test_the_field_is_thinned_first_and_the_page_says_so(
-    inspected, tmp_path, monkeypatch, room, members_fit
+    browser, inspected, tmp_path, monkeypatch, room, members_fit
 ):
     monkeypatch.setattr(_report, "MOST_BYTES", 0)
     monkeypatch.setattr(_report, "FEWEST_STAR_BYTES", room)
@@ -217,8 +252,15 @@ def test_the_field_is_thinned_first_and_the_page_says_so(
     stars = re.search(r'id="stars">(.*?)</script>', text)[1]
     assert room / 2 < len(stars) < room + 1500  # the notes and the names of columns
     notes = [view["note"] for view in json.loads(stars)["views"]]
-    assert "of 1,800 stars" in notes[-1]
-    assert ("likely members" not in notes[0]) == members_fit
+    assert "field stars" in notes[-1]
+    assert ("likely members" not in notes[0]) == ("likely members" not in notes[-1]) == members_fit
+
+    # The whole field keeps its members, or else its button and its file say that it does not.
+    browser.open(tmp_path / "report.html")
+    browser.find("#whole").click()
+    assert ("thinned" not in browser.find("#save").text) == members_fit
+    members = np.flatnonzero(inspected.inspection.membership["probability"] >= 0.5).tolist()
+    assert ([int(line["row"]) for line in browser.save()] == members) == members_fit
 
 
 def test_nothing_is_replaced_unasked_or_written_without_bokeh(inspected, tmp_path, monkeypatch):

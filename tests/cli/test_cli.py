@@ -20,6 +20,7 @@ import starclust
 from starclust import _plotting, simulate
 from starclust._cli import VERBS, main, make_parser, options
 from starclust._finders import POSITIONAL as METHODS
+from starclust._finders import PURPOSES
 from starclust._search.result import FILES
 
 CENTER = SkyCoord(30, 40, unit="deg")
@@ -77,11 +78,14 @@ def test_version(run):
 def test_demo_finds_what_it_simulated(run, tmp_path):
     status, out, err = run("demo")
     assert (status, err) == (0, "")
-    assert set(snapshot(tmp_path / "demo")) == set(FILES)
-    truth = SkyCoord([line.split()[:2] for line in out.splitlines()[1:4]], unit="deg")
-    found = starclust.read_result("demo").clusters
-    assert len(found) == 3
-    assert SkyCoord(found["ra"], found["dec"]).separation(truth).max() < 1.5 * u.arcmin
+    assert set(snapshot(tmp_path / "demo")) > {*FILES, "report.html", "cluster_2.png"}
+    lines = out.splitlines()
+    truth = np.array([line.split() for line in lines[4:6]], float)
+    assert lines[-5].split()[1:7] == ["ra", "dec", "members", "radius", "distance", "age"]
+    found = np.array([line.split()[1:7] for line in lines[-2:]], float)
+    np.testing.assert_allclose(found[:, :2], truth[:, :2], atol=0.5 / 60)
+    np.testing.assert_allclose(found[:, [2, 4]], truth[:, 2:4], rtol=0.1)  # members and distance
+    np.testing.assert_allclose(np.log10(found[:, 5] / truth[:, 4]), 0, atol=0.3)
 
 
 def test_find_gives_what_python_gives_and_notes_warnings(run, stars):
@@ -174,10 +178,47 @@ def test_flags_that_cannot_be_parsed_give_one_line(run, command):
     assert "--help" in err
 
 
-def test_inspect_asks_for_the_catalogue_of_a_result(run, earlier):
-    status, _, err = run("inspect out -o out")
+@pytest.mark.parametrize("verb", ["inspect", "explore"])
+def test_three_dimensions_are_refused_before_the_catalog_is_opened(run, verb):
+    status, _, err = run(f"{verb} absent.csv -o out --ndim 3")
     assert status == 1
-    assert "the catalogue itself" in err
+    assert "two dimensions" in err
+
+
+def test_the_advice_on_memory_suits_the_input(run, monkeypatch):
+    def exhaust(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr("starclust._search.find.find_clusters", exhaust)
+    fits.writeto("image.fits", np.zeros((64, 64)))
+    assert "starclust survey" in run("find stars.ecsv -o out")[2]
+    advice = run("find image.fits -o out")[2]
+    assert "Out of memory" in advice
+    assert "survey" not in advice
+
+
+def test_compare_gives_each_method_its_flags(run, monkeypatch):
+    def stop(catalog, methods):
+        raise starclust.InputError(repr(methods))
+
+    monkeypatch.setattr("starclust._compare.compare_methods", stop)
+    flags = "--methods nn isochrone --j 9 --bands g=sdss_g r=sdss_r --min-members 7"
+    bands = {"g": "sdss_g", "r": "sdss_r"}
+    expected = [
+        starclust.NearestNeighbor(j=9, min_members=7),
+        starclust.IsochroneFilter(bands=bands, min_members=7),
+    ]
+    assert repr(expected) in run(f"compare stars.ecsv -o out {flags}")[2]
+    assert "--j is not an option" in run("compare stars.ecsv -o out --methods mst svt --j 9")[2]
+
+
+def test_the_help_describes_every_method_and_shows_defaults(run):
+    text = " ".join(run("find --help")[1].split())
+    assert set(PURPOSES) == {"auto", *starclust._finders.METHODS}
+    places = [text.index(f"{name} {purpose}") for name, purpose in PURPOSES.items()]
+    assert places == sorted(places)
+    assert f"(default: {starclust.NearestNeighbor().j})" in text
+    assert "--ndim" not in run("survey --help")[1]
 
 
 @pytest.fixture

@@ -9,15 +9,24 @@ from typing import Any
 from astropy.table import QTable
 
 from starclust import _storage
-from starclust._base import require
+from starclust._base import InputError, require
 from starclust._results import Findings
 from starclust.analysis._measurements import Dossier
 from starclust.analysis._observables import Observables
-from starclust.analysis._report import content, stars
+from starclust.analysis._report.digest import digest_of
 
 FILE = "report.html"
 # The stars get what the rest of the page leaves of this many bytes, and at least the second number.
 MOST_BYTES, FEWEST_STAR_BYTES = 14_000_000, 2_000_000
+
+
+def is_available() -> bool:
+    """Whether the extra that a report needs is installed."""
+    try:
+        require_bokeh()
+    except InputError:
+        return False
+    return True
 
 
 def require_bokeh() -> None:
@@ -34,19 +43,24 @@ def render(
 ) -> str:
     """Return the text of the page."""
     require_bokeh()
-    from starclust.analysis._report import panels
+    from starclust._plotting.members import CLUSTER_COLORS
+    from starclust.analysis._report import cards, content, panels, stars
 
     columns = stars.star_columns(findings, observables)
     catalog = clusters.meta.get("catalog")
     title = f"Clusters in {catalog}" if catalog else "Clusters"
+    entries = digest_of(findings, clusters)
+    about_clusters = zip(dossiers, cards.cluster_cards(findings, clusters, entries), strict=True)
     data = {
-        "table": content.table(findings, clusters),
+        "table": content.table(entries),
         "views": [
-            *(content.cluster_view(findings, d) for d in dossiers),
-            content.field_view(findings),
+            *(content.cluster_view(findings, dossier) | card for dossier, card in about_clusters),
+            content.field_view(findings) | cards.field_card(findings),
         ],
         "plots": panels.document(findings, {column.key: column.label for column in columns}),
-        "flip": findings.frame.on_sky,
+        "labels": content.labels(findings),
+        "colors": CLUSTER_COLORS.tolist(),
+        "origin": findings.frame.center,
     }
     own = files(__package__)
     parts = {
@@ -54,7 +68,9 @@ def render(
         "title": html.escape(title),
         "summary": html.escape(content.summary(findings, len(dossiers))),
         "style": own.joinpath("report.css").read_text("utf-8"),
-        "script": own.joinpath("report.js").read_text("utf-8"),
+        "script": "\n".join(
+            own.joinpath(name).read_text("utf-8") for name in ("sky.js", "report.js")
+        ),
         "library": panels.library(),
         "data": _as_json(data),
     }

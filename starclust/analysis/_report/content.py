@@ -5,28 +5,19 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 import shapely
-from astropy.table import QTable
 
 from starclust._base import Floats
+from starclust._plotting.maps import cluster_outlines
 from starclust._results import Findings
-from starclust._results.summary import headline
+from starclust._results.summary import headline, one_line
 from starclust.analysis._measurements import Dossier
+from starclust.analysis._report.digest import Entry
 
-#: The columns of the table, from the inspection or else the search: their headings and formats.
-SHOWN = {
-    "id": ("id", "d"),
-    "name": ("name", "s"),
-    "flags": ("flags", "s"),
-    "significance": ("sigma", ".1f"),
-    "false_alarm": ("false alarm", ".1g"),
-    "n_members": ("members", ".0f"),
-    "r_half": ("r half", ".3g"),
-    "pmra": ("pmra", ".2f"),
-    "pmdec": ("pmdec", ".2f"),
-    "parallax": ("parallax", ".3f"),
-    "distance_modulus": ("modulus", ".2f"),
-}
 CURVE_POINTS = 40
+#: A view is this many times as wide as the area that it is to show.
+MARGIN = 1.04
+#: The map labels this many clusters at most, with names of at most this many letters.
+MOST_LABELS, LONGEST_NAME = 300, 20
 
 
 def on_map(findings: Findings, points: Floats) -> Floats:
@@ -45,37 +36,35 @@ def summary(findings: Findings, n_inspected: int) -> str:
     return headline(findings, "" if is_all else f"{n_inspected:,} inspected")
 
 
-def table(findings: Findings, inspected: QTable) -> list[dict[str, Any]]:
-    """Return each column with its values to sort by and its texts to show."""
-    found = findings.clusters[np.isin(findings.clusters["id"], inspected["id"])]
-    columns = []
-    for name, (heading, form) in SHOWN.items():
-        source = next((t for t in (inspected, found) if name in t.colnames), None)
-        if source is None:
-            continue
-        values = _texts(source[name]) if form == "s" else np.asarray(source[name]).tolist()
-        if name == "flags":
-            both = zip(_texts(found[name]), values, strict=True)
-            values = [
-                ", ".join(filter(None, f"{a},{b}".split(","))).replace("_", " ") for a, b in both
-            ]
-        values = [value if form == "s" or np.isfinite(value) else None for value in values]
-        columns.append(
-            {
-                "key": name,
-                "heading": heading,
-                "unit": str(source[name].unit or "").replace(" ", ""),
-                "description": source[name].info.description or "",
-                "is_text": form == "s",
-                "values": values,
-                "texts": ["" if value is None else format(value, form) for value in values],
-            }
-        )
+def table(entries: list[Entry]) -> list[dict[str, Any]]:
+    """Return the columns of the list of clusters; the position is left to the card."""
+    columns = [entry._asdict() for entry in entries if entry.key not in ("ra", "dec", "x", "y")]
+    for column in columns:
+        del column["remarks"]
+        if column["key"] == "flags":
+            column["texts"] = [text.replace("_", " ") for text in column["texts"]]
     return columns
 
 
-def _texts(column: Any) -> list[str]:
-    return [text or "" for text in column.tolist()]
+def labels(findings: Findings) -> list[dict[str, Any]]:
+    """Return the label of each cluster on the map, and the top and bottom of its outline."""
+    clusters = findings.clusters[:MOST_LABELS]
+    names = clusters["name"].tolist() if "name" in clusters.colnames else [""] * len(clusters)
+    found = []
+    for number, name, shape in zip(clusters["id"], names, cluster_outlines(findings), strict=False):
+        if shape.is_empty:
+            continue
+        body = max(shapely.get_parts(shape), key=shapely.area)
+        corners = on_map(findings, shapely.get_coordinates(body))
+        found.append(
+            {
+                "id": int(number),
+                "text": f"{number} {one_line(name)[:LONGEST_NAME]}".strip(),
+                "top": corners[corners[:, 1].argmax()].tolist(),
+                "bottom": corners[corners[:, 1].argmin()].tolist(),
+            }
+        )
+    return found
 
 
 def cluster_view(findings: Findings, dossier: Dossier) -> dict[str, Any]:
@@ -86,11 +75,16 @@ def cluster_view(findings: Findings, dossier: Dossier) -> dict[str, Any]:
     curve = np.geomspace(radius[0] / 2, rings["r_outer"][-1], CURVE_POINTS)
     is_fitted = np.isfinite(profile.n_members.value)
     track = np.empty((0, 2)) if dossier.isochrone is None else dossier.isochrone
+    center = center_of(findings, dossier)
+    low, high = center - dossier.map_reach, center + dossier.map_reach
+    if findings.names_members:  # their hull is wide enough, and may lie to one side of the centre
+        hull = findings.boundaries[findings.clusters["id"].tolist().index(dossier.id)]
+        low, high = np.reshape(hull.buffer(hull.length / 30).bounds, (2, 2))
     return {
         "id": dossier.id,
         "name": dossier.name,
-        "center": on_map(findings, center_of(findings, dossier)).tolist(),
-        "reach": dossier.map_reach,
+        "center": on_map(findings, center).tolist(),
+        **_frame(findings, low, high),
         "of_members": dossier.fitted.of_members,
         "rings": {
             "r": _short(radius),
@@ -106,9 +100,15 @@ def cluster_view(findings: Findings, dossier: Dossier) -> dict[str, Any]:
 
 def field_view(findings: Findings) -> dict[str, Any]:
     """Return the view that shows everything."""
-    low, high = np.reshape(shapely.bounds(findings.footprint), (2, 2))
-    center = on_map(findings, (low + high) / 2).tolist()
-    return {"id": None, "name": "", "center": center, "reach": 0.52 * float(np.max(high - low))}
+    frame = _frame(findings, np.full(2, -np.inf), np.full(2, np.inf))
+    return {"id": None, "name": "", "center": frame["middle"], **frame}
+
+
+def _frame(findings: Findings, low: Floats, high: Floats) -> dict[str, list[float]]:
+    """Return the middle and the half sides of a map of the observed part of a box."""
+    low, high = np.clip([low, high], *np.reshape(findings.footprint.bounds, (2, 2)))
+    middle = on_map(findings, (low + high) / 2)
+    return {"middle": middle.tolist(), "reach": (MARGIN * (high - low) / 2).tolist()}
 
 
 def _short(values: Floats, digits: int = 4) -> list[float | None]:

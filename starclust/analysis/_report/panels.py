@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 from bokeh import models
-from bokeh.embed import json_item
-from bokeh.layouts import gridplot
+from bokeh.document import Document
 from bokeh.palettes import gray
 from bokeh.plotting import figure
 from bokeh.resources import Resources
@@ -14,12 +13,14 @@ from bokeh.resources import Resources
 from starclust._base import Floats
 from starclust._geometry.grid import block_sum
 from starclust._geometry.polygons import Shape
+from starclust._plotting.maps import cluster_outlines
 from starclust._results import Findings
 from starclust.analysis._report.content import on_map
 
-SIDE, COLUMNS = 290, 3
 FIT = "#d55e00"
 MAP_PIXELS = 1024
+# Pixels for the labels of Dec, so that the map keeps its size when they change.
+SKY_MARGIN = 80
 # The map runs from white to a grey that leaves the stars visible.
 SHADES, UNOBSERVED = 75, "#e8eef4"
 # The boundaries are simplified until they have at most this many corners in all.
@@ -33,7 +34,7 @@ def library() -> str:
 
 def document(findings: Findings, labels: dict[str, str]) -> Any:
     """Return the panels for the stars' columns, whose names for people are given by key."""
-    keys = [*labels, "row", "id", "probability", "radius", "rug", "fill", "size"]
+    keys = [*labels, "row", "id", "cluster", "probability", "radius", "rug", "fill", "size"]
     stars = _source("stars", *keys)
     length = _in(findings.frame.unit)
     panels: list[Any] = [_sky(findings, stars)]
@@ -53,8 +54,11 @@ def document(findings: Findings, labels: dict[str, str]) -> Any:
         panels[-1].line("color", "magnitude", source=track, color=FIT, line_width=1.5)
     if len(findings.clusters):
         panels.append(_profile(findings, stars))
-    grid = gridplot(panels, ncols=COLUMNS, toolbar_location="left", toolbar_options={"logo": None})
-    return json_item(grid)
+    page = Document()
+    for panel in panels:
+        page.add_root(panel)
+    roots = [(panel.name, panel.id) for panel in panels]
+    return {"document": page.to_json(deferred=False), "roots": roots}
 
 
 def _source(name: str, *columns: str) -> models.ColumnDataSource:
@@ -67,15 +71,22 @@ def _in(unit: Any) -> str:
 
 def _panel(name: str, title: str, x: str, y: str, **options: Any) -> figure:
     select = models.BoxSelectTool()
-    zoom = models.WheelZoomTool()
+    zoom = models.WheelZoomTool(zoom_on_axis=name != "sky")  # the sky keeps its equal scales
     panel = figure(
         name=name,
         title=title,
-        frame_width=SIDE,
-        frame_height=SIDE,
+        sizing_mode="stretch_both",
+        toolbar_location="right",
         x_range=models.Range1d(start=1, end=2),
         y_range=models.Range1d(start=1, end=2),
-        tools=[select, "lasso_select", "pan", "box_zoom", zoom, "reset"],
+        tools=[
+            select,
+            "lasso_select",
+            "pan",
+            models.BoxZoomTool(match_aspect=name == "sky"),
+            zoom,
+            "reset",
+        ],
         active_drag=select,
         active_scroll=zoom,
         lod_threshold=None,
@@ -86,6 +97,7 @@ def _panel(name: str, title: str, x: str, y: str, **options: Any) -> figure:
     panel.yaxis.axis_label = models.PlainText(text=y)
     panel.axis.axis_label_text_font_style = "normal"
     panel.grid.visible = False
+    panel.toolbar.update(logo=None, autohide=True)
     return panel
 
 
@@ -111,16 +123,23 @@ def _scatter(panel: figure, stars: models.ColumnDataSource, x: str, y: str, **op
 
 
 def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
+    """Return the map: the density, the stars, and the clusters' outlines and labels."""
     frame = findings.frame
-    names = ["x", "y"]
-    if frame.center is not None:
-        names = [f"East of RA {frame.center[0]:.3f}", f"North of Dec {frame.center[1]:.3f}"]
-    panel = _panel("sky", "Sky" if frame.on_sky else "Map", *(n + _in(frame.unit) for n in names))
+    title = "Sky" if frame.on_sky else "Map"
+    if findings.names_members and len(findings.clusters):
+        title += ", with half-member contours"
+    if frame.on_sky:
+        panel = _panel("sky", title, "Right ascension (ICRS)", "Declination")
+        for axis in panel.axis:  # sky.js puts the ticks where RA and Dec are round
+            axis.ticker = models.FixedTicker(ticks=[])
+        panel.min_border_left = SKY_MARGIN
+    else:
+        panel = _panel("sky", title, "x" + _in(frame.unit), "y" + _in(frame.unit))
     panel.background_fill_color = UNOBSERVED
     _density(findings, panel)
     _scatter(panel, stars, "x", "y")
 
-    shapes = np.array(findings.boundaries, dtype=object)
+    shapes = np.array(cluster_outlines(findings), dtype=object)
     tolerance = findings.density._grid.pixel / 8
     for _ in range(12):
         if shapely.get_num_coordinates(shapes).sum() > MOST_CORNERS:
@@ -128,23 +147,37 @@ def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
     lines = [on_map(findings, _as_one_line(shape)) for shape in shapes]
     xs, ys = ([line[:, axis].copy() for line in lines] for axis in (0, 1))
     ids = findings.clusters["id"].tolist()
-    columns = {"xs": xs, "ys": ys, "id": ids, "width": [1] * len(ids)}
+    columns = {
+        "xs": xs,
+        "ys": ys,
+        "id": ids,
+        "width": [1] * len(ids),
+        "color": ["black"] * len(ids),
+    }
     source = models.ColumnDataSource(columns, name="boundaries")
-    panel.multi_line("xs", "ys", source=source, color="black", line_width="width")
-    outlines = [shapely.get_coordinates(shape) for shape in findings.boundaries]
-    tops = np.reshape([outline[outline[:, 1].argmax()] for outline in outlines], (-1, 2))
-    x, y = on_map(findings, tops).T.tolist()
-    panel.text(x, y, text=[*map(str, ids)], text_align="center", text_font_size="12px")
+    panel.multi_line("xs", "ys", source=source, color="color", line_width="width")
+    panel.text(
+        source=_source("labels", "x", "y", "text"),
+        anchor="center",
+        text_font_size="12px",
+        text_font_style="bold",
+        text_color="black",
+        background_fill_color="white",
+        background_fill_alpha=0.7,
+        padding=1,
+    )
     return panel
 
 
 def _as_one_line(shape: Shape) -> Floats:
     """Return the corners of a shape's rings, with a row of NaN after each."""
     rings = shapely.get_rings(shapely.get_parts(shape))
-    return np.vstack([[*shapely.get_coordinates(ring), (np.nan, np.nan)] for ring in rings])
+    lines = [[*shapely.get_coordinates(ring), (np.nan, np.nan)] for ring in rings]
+    return np.vstack([np.empty((0, 2)), *lines])
 
 
 def _density(findings: Findings, panel: figure) -> None:
+    """Draw the density in greys, binned to at most `MAP_PIXELS` a side."""
     maps = findings.density
     factor = -(-max(maps.data.shape) // MAP_PIXELS)
     grid, seen = maps._grid.binned(factor), block_sum(np.isfinite(maps.data.value) * 1.0, factor)

@@ -5,7 +5,7 @@ const data = JSON.parse(byId("data").textContent);
 const stars = JSON.parse(byId("stars").textContent);
 
 const MEMBER_COLORS = ["#8fd0f5", "#56b4e9", "#2f83c9", "#24509b", "#1b1464"];
-const FIELD_COLOR = "#7a7a7a";
+const FIELD_COLOR = "#8c8c8c", CHOSEN_COLOR = "#d55e00";
 // The share of the profile's height that the strip of stars takes.
 const STRIP = 0.12;
 
@@ -19,10 +19,27 @@ const columns = stars.columns.map((column) => ({ ...column, values: unpack(colum
 const clusterIds = unpack(stars.cluster_id);
 const wholeField = data.views.length - 1;
 
+// An element with some text, added to a parent.
+function add(parent, tag, text = "") {
+  return Object.assign(parent.appendChild(document.createElement(tag)), { textContent: text });
+}
+
+// Each panel is a root of one Bokeh document, so that they share their stars and the selection,
+// and lies in an element of its own, so that the style sheet arranges them.
+const roots = {};
+for (const [name, id] of data.plots.roots) roots[id] = add(byId("panels"), "div").id = `panel-${name}`;
 Bokeh.logger.set_level("warn");
-const plots = await Bokeh.embed.embed_item(data.plots, "panels");
-const model = (name) => [...plots][0].model.document.get_model_by_name(name);
+const item = { docid: "report", roots, root_ids: Object.keys(roots) };
+await Bokeh.embed.embed_items({ report: data.plots.document }, [item]);
+const model = (name) => Bokeh.documents[0].get_model_by_name(name);
 const source = model("stars");
+const sky = new SkyMap(model("sky"), model("labels"), data.labels, data.origin);
+// On a touch screen, a finger on a panel scrolls the page until a tool is chosen.
+if (matchMedia("(pointer: coarse)").matches) {
+  for (const plot of Bokeh.documents[0].roots()) {
+    for (const tool of plot.toolbar.tools) if (tool.event_type) tool.active = false;
+  }
+}
 
 // The chosen view, all its stars, and which of them each row of `source` is.
 let current, all, drawn = [];
@@ -34,6 +51,7 @@ function starsOf(index) {
   const places = Array.from(unpack(stars.views[index].stars));
   const table = { probability: Array.from(unpack(stars.views[index].probability)) };
   for (const { key, values } of columns) table[key] = places.map((k) => values[k]);
+  table.cluster = view.id === null ? Array.from(clusterIds) : places.map(() => view.id);
   table.row = places.map((k) => rows[k]);
   table.id = places.map((k) => stars.id?.values[k] ?? `row ${rows[k]}`);
   table.radius = table.x.map((x, k) => Math.hypot(x - view.center[0], table.y[k] - view.center[1]));
@@ -52,7 +70,11 @@ function draw(selection) {
   const table = Object.fromEntries(
     Object.entries(all).map(([key, values]) => [key, drawn.map((k) => values[k])]),
   );
-  const shade = (k) => MEMBER_COLORS[Math.floor(all.probability[k] * 4.999)];
+  // The members of one cluster are shaded by probability, and those of several by cluster.
+  const shade = (k) =>
+    current === wholeField && all.cluster[k]
+      ? data.colors[(all.cluster[k] - 1) % data.colors.length]
+      : MEMBER_COLORS[Math.floor(all.probability[k] * 4.999)];
   table.fill = drawn.map((k) => (isMember(k) ? shade(k) : FIELD_COLOR));
   table.size = drawn.map((k) => (isMember(k) ? size : small));
   source.selected.indices = [];
@@ -62,15 +84,23 @@ function draw(selection) {
   describe();
 }
 
+// Whether stars that belong in the CSV file may be missing from the page.
+function isThinned() {
+  const takesField = source.selected.indices.length && byId("field").checked;
+  return stars.views[current].complete_from > (takesField ? 0 : byId("threshold").valueAsNumber);
+}
+
 function describe() {
   const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
-  const nMembers = members().length, nSelected = source.selected.indices.length;
-  byId("level").textContent = byId("threshold").valueAsNumber.toFixed(2);
+  const nLikely = members().length, nSelected = source.selected.indices.length;
+  const level = byId("threshold").valueAsNumber, { note } = stars.views[current];
+  byId("level").textContent = level.toFixed(2);
   byId("status").textContent =
-    `${count(nMembers, "member")} among ${count(all.row.length, "star")}. ${stars.views[current].note}`;
-  const saved = nSelected ? count(nSelected, "selected star") : count(nMembers, "member");
-  byId("save").textContent = `Save ${saved} as CSV`;
-  byId("save").disabled = !nSelected && !nMembers;
+    `${count(nLikely, "star")} of ${all.row.length.toLocaleString("en")} here ${nLikely === 1 ? "has" : "have"} ` +
+    `a probability of at least ${level.toFixed(2)}. ${note}`;
+  const saved = nSelected ? count(nSelected, "selected star") : count(nLikely, "star");
+  byId("save").textContent = `Save ${saved}${isThinned() ? " of a thinned sample" : ""} as CSV`;
+  byId("save").disabled = !nSelected && !nLikely;
 }
 
 function quantiles(values, tail) {
@@ -89,11 +119,7 @@ function span(key, fieldTail, memberTail) {
   return [low - margin, high + margin];
 }
 
-function frame(name, x, y) {
-  for (const [range, [start, end]] of [[model(name).x_range, x], [model(name).y_range, y]]) {
-    range.setv({ start, end, reset_start: start, reset_end: end });
-  }
-}
+const frame = (name, x, y) => setRanges(model(name), x, y);
 
 function showProfile(view) {
   model("profile").visible = Boolean(view.rings);
@@ -111,19 +137,42 @@ function showProfile(view) {
   frame("profile", [r[0] / 2, 1.5 * r.at(-1)], [bottom, top]);
 }
 
-function choose(index) {
-  const view = data.views[index], [x, y] = view.center, reach = view.reach;
-  current = index;
-  all = starsOf(index);
+function showCard(view) {
   byId("heading").textContent =
     view.id === null ? "Whole field" : `Cluster ${view.id}${view.name ? `: ${view.name}` : ""}`;
+  for (const id of ["facts", "notes", "details"]) byId(id).replaceChildren();
+  for (const { heading, text, remark } of view.facts) {
+    const fact = add(byId("facts"), "div");
+    add(fact, "dt", heading);
+    const value = add(fact, "dd");
+    add(value, "b", text);
+    add(value, "small", remark);
+  }
+  for (const { flag, text } of view.notes) {
+    const note = add(byId("notes"), "li");
+    if (flag) add(note, "b", `${flag}: `);
+    note.append(text);
+  }
+  for (const [heading, text] of view.details) {
+    const detail = add(byId("details"), "div");
+    add(detail, "dt", heading);
+    add(detail, "dd", text);
+  }
+}
+
+function choose(index) {
+  const view = data.views[index];
+  current = index;
+  all = starsOf(index);
+  showCard(view);
   tableRows.forEach((row, k) => row.setAttribute("aria-selected", k === index));
-  tableRows[index]?.scrollIntoView({ block: "nearest" });
+  if (tableRows[index]) reveal(tableRows[index]);
 
   const outlines = model("boundaries").data;
-  const width = Array.from(outlines.id, (id) => (id === view.id ? 1.8 : view.id === null ? 1 : 0.4));
-  model("boundaries").data = { ...outlines, width };
-  frame("sky", data.flip ? [x + reach, x - reach] : [x - reach, x + reach], [y - reach, y + reach]);
+  const width = Array.from(outlines.id, (id) => (id === view.id ? 2.2 : view.id === null ? 1 : 0.5));
+  const color = Array.from(outlines.id, (id) => (id === view.id ? CHOSEN_COLOR : "black"));
+  model("boundaries").data = { ...outlines, width, color };
+  sky.show(view);
   if (model("motion")) frame("motion", span("pmra", 0.1, 0.02), span("pmdec", 0.1, 0.02));
   if (model("parallax")) {
     const other = all.magnitude ? span("magnitude", 0.001, 0).reverse() : span("radius", 0, 0);
@@ -146,11 +195,20 @@ const tableRows = data.views.slice(0, -1).map((_, index) => {
   for (const column of data.table) {
     const cell = row.insertCell();
     cell.textContent = column.texts[index];
-    if (column.is_text) Object.assign(cell, { className: "text", title: column.texts[index] });
+    cell.className = column.key;
+    if (column.key === "name") cell.title = column.texts[index];
   }
   row.addEventListener("click", () => choose(index));
   return row;
 });
+
+document.querySelector("nav").hidden = byId("whole").hidden = !tableRows.length;
+
+// Scroll the list, and not the page, until a row is in sight below the headings.
+function reveal(row) {
+  const list = byId("list"), bottom = row.offsetTop + row.offsetHeight;
+  list.scrollTop = Math.min(Math.max(list.scrollTop, bottom - list.clientHeight), row.offsetTop - body.offsetTop);
+}
 
 function sortBy(column, header) {
   const sign = header.getAttribute("aria-sort") === "ascending" ? -1 : 1;
@@ -158,18 +216,17 @@ function sortBy(column, header) {
   header.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   const { values, texts } = column;
   const compare = (a, b) =>
-    column.is_text ? texts[a].localeCompare(texts[b], "en", { numeric: true }) : values[a] - values[b];
+    typeof values[a] === "string" ? texts[a].localeCompare(texts[b], "en", { numeric: true }) : values[a] - values[b];
   // Blanks come last either way.
   const order = [...tableRows.keys()].sort((a, b) => !texts[a] - !texts[b] || sign * compare(a, b));
   body.append(...order.map((k) => tableRows[k]));
 }
 
 for (const column of tableRows.length ? data.table : []) {
-  const header = document.querySelector("thead tr").appendChild(document.createElement("th"));
-  header.title = column.description;
-  header.className = column.is_text ? "text" : "";
-  header.appendChild(document.createElement("button")).textContent = column.heading;
-  header.appendChild(document.createElement("small")).textContent = column.unit;
+  const header = add(document.querySelector("thead tr"), "th");
+  header.className = column.key;
+  add(header, "button", column.heading);
+  add(header, "small", column.unit);
   header.addEventListener("click", () => sortBy(column, header));
 }
 
@@ -193,7 +250,7 @@ function save() {
   for (const { key, label, type } of columns.filter(({ label }) => label)) {
     fields.push([label, (k) => csvNumber(all[key][k], type)]);
   }
-  fields.push(["cluster_id", (k) => view.id ?? clusterIds[k]]);
+  fields.push(["cluster_id", (k) => all.cluster[k]]);
   if (view.name) fields.push(["cluster_name", () => csvText(view.name)]);
   fields.push(["probability", (k) => all.probability[k].toFixed(4)]);
   const lines = chosen
@@ -202,7 +259,7 @@ function save() {
   const text = [fields.map(([label]) => csvText(label)).join(","), ...lines, ""].join("\n");
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
-  link.download = view.id === null ? "field.csv" : `cluster_${view.id}.csv`;
+  link.download = `${view.id === null ? "field" : `cluster_${view.id}`}${isThinned() ? "_thinned" : ""}.csv`;
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

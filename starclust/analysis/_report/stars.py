@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import QTable
 
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
 from starclust._results import Findings
 from starclust._results.table import position_axes
 from starclust._vocabulary.names import find_column
@@ -26,8 +26,11 @@ FIELD_PROBABILITY = 0.1
 MOST_AROUND, MOST_IN_FIELD = 10_000, 20_000
 # Where not even the members fit, the field keeps this share of the room.
 FIELD_SHARE = 0.2
-# A star's row, its place in a view and its probability there take four bytes each.
-BOOKKEEPING = 12
+# Four bytes each go to a star's row; to its place and probability in the view of its cluster; and
+# to its place, probability and cluster in the view of the whole field.
+BOOKKEEPING = 24
+# The length of the ids is judged from this many stars.
+SIZE_SAMPLE = 1000
 
 
 class StarColumn(NamedTuple):
@@ -37,6 +40,24 @@ class StarColumn(NamedTuple):
     label: str
     values: Floats
     dtype: str = "<f4"
+
+
+class _View(NamedTuple):
+    """Some rows of the catalogue, and the probability that each is a member."""
+
+    rows: Ints
+    probability: Floats
+
+    @property
+    def is_likely(self) -> Bools:
+        """Which of the rows are not plainly field stars."""
+        return self.probability >= FIELD_PROBABILITY
+
+    def of_rows(self, rows: Any) -> "_View":
+        """Return some of the rows by rising probability, so that members are drawn on top."""
+        kept = np.flatnonzero(np.isin(self.rows, rows))
+        kept = kept[np.argsort(self.probability[kept], kind="stable")]
+        return _View(self.rows[kept], self.probability[kept])
 
 
 def star_columns(findings: Findings, observables: Observables) -> list[StarColumn]:
@@ -66,35 +87,32 @@ def sample(
 ) -> dict[str, Any]:
     """Return, in about `room` bytes, the stars and for each view those that it shows."""
     rng = np.random.default_rng(0)
+    around = [_around(findings, dossier) for dossier in dossiers]
     searched = np.flatnonzero(findings.is_searched)
-    views = [_around(findings, dossier) for dossier in dossiers]
-    views.append((searched, np.asarray(membership["probability"])[searched]))
-    # The view of the whole field is an even sample, in which members count as any other star.
-    kinds = [p >= FIELD_PROBABILITY for _, p in views[:-1]] + [np.zeros(len(searched), dtype=bool)]
-    n_likely = np.array([likely.sum() for likely in kinds])
-    n_field = np.array([(~likely).sum() for likely in kinds])
+    whole = _View(searched, np.asarray(membership["probability"])[searched])
+    views = [*around, whole]
 
-    id_name = find_column(findings.table, ID_NAMES, ["meta.id;meta.main"])
-    if id_name and np.ndim(findings.table[id_name]) != 1:
-        id_name = None
-    some = np.concatenate([rows for rows, _ in views])
-    some = rng.choice(some, min(len(some), 1000))
-    # Base 64 takes four characters for three bytes.
-    each = 4 / 3 * (BOOKKEEPING + sum(np.dtype(column.dtype).itemsize for column in columns))
-    each += len(json.dumps(_ids(findings, id_name, some)).replace("<", "<" * 6)) / len(some)
-    wanted = np.minimum(n_field, [*[MOST_AROUND] * len(dossiers), MOST_IN_FIELD])
-    most = room / each
+    # Share out the room. The likely members come first, but the field keeps a part of it. Those of
+    # the whole field are the ones kept around the clusters, so they take no room of their own.
+    id_name = _id_column(findings)
+    some = rng.choice(np.concatenate([view.rows for view in views]), SIZE_SAMPLE)
+    most = room / _bytes_per_star(columns, _ids(findings, id_name, some))
+    n_likely = np.array([view.is_likely.sum() for view in around], dtype=int)
+    n_field = np.array([(~view.is_likely).sum() for view in views])
+    wanted = np.minimum(n_field, [*[MOST_AROUND] * len(around), MOST_IN_FIELD])
     kept_likely = _shared(n_likely, most - min(FIELD_SHARE * most, wanted.sum()))
     kept_field = _shared(wanted, most - kept_likely.sum())
 
-    chosen = []
-    for (rows, p), likely, *counts in zip(views, kinds, kept_field, kept_likely, strict=True):
-        sides = zip((~likely, likely), counts, strict=True)
-        kept = np.concatenate([rng.choice(np.flatnonzero(s), n, replace=False) for s, n in sides])
-        kept = kept[np.argsort(p[kept], kind="stable")]  # members are drawn last, on top
-        chosen.append((rows[kept], p[kept]))
-    union = np.unique(np.concatenate([rows for rows, _ in chosen]))
-    notes = map(_note, kept_likely, n_likely, kept_field, n_field)
+    likely = [
+        rng.choice(view.rows[view.is_likely], count, replace=False)
+        for view, count in zip(around, kept_likely, strict=True)
+    ]
+    likely.append(np.intersect1d(whole.rows[whole.is_likely], np.concatenate([[], *likely])))
+    chosen = [
+        view.of_rows(np.append(members, rng.choice(view.rows[~view.is_likely], n, replace=False)))
+        for view, members, n in zip(views, likely, kept_field, strict=True)
+    ]
+    union = np.unique(np.concatenate([view.rows for view in chosen]))
     return {
         "row": _packed(union, "<u4"),
         "id": id_name and {"label": id_name, "values": _ids(findings, id_name, union)},
@@ -104,42 +122,62 @@ def sample(
         ],
         "views": [
             {
-                "stars": _packed(np.searchsorted(union, rows), "<u4"),
-                "probability": _packed(p, "<f4"),
-                "note": note,
+                "stars": _packed(np.searchsorted(union, kept.rows), "<u4"),
+                "probability": _packed(kept.probability, "<f4"),
+                **_thinning(kept, view),
             }
-            for (rows, p), note in zip(chosen, notes, strict=True)
+            for kept, view in zip(chosen, views, strict=True)
         ],
-        "cluster_id": _packed(np.asarray(membership["cluster_id"])[chosen[-1][0]], "<u4"),
+        "cluster_id": _packed(np.asarray(membership["cluster_id"])[chosen[-1].rows], "<u4"),
     }
 
 
-def _around(findings: Findings, dossier: Dossier) -> tuple[Ints, Floats]:
-    """Return the rows on a cluster's map, and its likely members anywhere, with probabilities."""
+def _id_column(findings: Findings) -> str | None:
+    name = find_column(findings.table, ID_NAMES, ["meta.id;meta.main"])
+    return name if name and np.ndim(findings.table[name]) == 1 else None
+
+
+def _bytes_per_star(columns: list[StarColumn], some_ids: list[str]) -> float:
+    """Return the room that a star takes in the page."""
+    binary = BOOKKEEPING + sum(np.dtype(column.dtype).itemsize for column in columns)
+    # Base 64 takes four characters for three bytes, and "<" is escaped in six.
+    return 4 / 3 * binary + len(json.dumps(some_ids).replace("<", "<" * 6)) / SIZE_SAMPLE
+
+
+def _around(findings: Findings, dossier: Dossier) -> _View:
+    """Return the rows on a cluster's map, and its likely members anywhere."""
     near, probability = dossier.near, np.zeros(len(findings.positions))
     probability[near.all_rows] = dossier.probability[near.point_of_row]
+    if findings.probability is not None:  # some may lie beyond the neighbourhood
+        probability = np.where(findings.likeliest == dossier.id, findings.probability, 0)
+    # The panel may be up to twice as wide as it is high.
     x, y = np.abs(findings.positions - center_of(findings, dossier)).T
-    rows = np.flatnonzero(
-        (np.maximum(x, y) <= dossier.map_reach) | (probability >= FIELD_PROBABILITY)
-    )
-    return rows, probability[rows]
+    is_on_map = np.maximum(x / 2, y) <= dossier.map_reach
+    rows = np.flatnonzero(is_on_map | (probability >= FIELD_PROBABILITY))
+    return _View(rows, probability[rows])
 
 
 def _shared(wanted: Ints, total: float) -> Ints:
     """Cut the largest of some numbers to one level, so that together they come to `total`."""
     rising = np.sort(wanted)
     levels = (total - (np.cumsum(rising) - rising)) / np.arange(len(rising), 0, -1)
-    return np.minimum(wanted, int(levels.max()))
+    return np.minimum(wanted, int(levels.max(initial=0)))
 
 
-def _note(kept_likely: int, n_likely: int, kept_field: int, n_field: int) -> str:
-    parts = []
-    if kept_likely < n_likely:
-        parts.append(f"{kept_likely:,} of {n_likely:,} likely members")
+def _thinning(kept: _View, view: _View) -> dict[str, Any]:
+    """Return a note on what a view lacks, and the probability from which it has every star."""
+    kept_likely, n_likely = kept.is_likely.sum(), view.is_likely.sum()
+    kept_field, n_field = len(kept.rows) - kept_likely, len(view.rows) - n_likely
+    parts, complete_from = [], 0.0
     if kept_field < n_field:
         kind = f"field stars (probability below {FIELD_PROBABILITY})" if n_likely else "stars"
         parts.append(f"{kept_field:,} of {n_field:,} {kind}")
-    return f"Thinned at random to {' and '.join(parts)}." if parts else ""
+        complete_from = FIELD_PROBABILITY
+    if kept_likely < n_likely:
+        parts.append(f"{kept_likely:,} of {n_likely:,} likely members; membership.fits has all")
+        complete_from = 2.0  # beyond any probability
+    note = f"Thinned at random to {' and '.join(parts)}." if parts else ""
+    return {"note": note, "complete_from": complete_from}
 
 
 def _ids(findings: Findings, name: str | None, rows: Ints) -> list[str]:
