@@ -21,8 +21,8 @@ from starclust._images.sky import binned, level_and_noise
 NARROWEST = 1.5
 #: The number of blobs that noise may give at each scale, if each pixel were a trial.
 _FALSE_BLOBS = 0.1
-#: Real noise has longer tails than a Gaussian, but its blobs still barely pass the threshold. One with
-#: this margin is surely real. Chosen by judgement.
+#: Real noise has longer tails than a Gaussian, but its blobs still barely pass the threshold. One
+#: with this margin is surely real. Chosen by judgement.
 _SURE_MARGIN = 2
 #: A blob's `median_height` over its response. It is 3 for a star of its scale, and 1 for one of the
 #: narrowest, in the finest scale.

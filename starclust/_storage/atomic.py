@@ -11,7 +11,6 @@ from pathlib import Path
 
 from starclust._base import InputError
 from starclust._storage.inputs import files_among, inputs_among, protecting, without_inputs
-from starclust._storage.layout import own_files
 from starclust._storage.locks import signals_held
 from starclust._storage.swap import recover, scratch_folder, swap
 
@@ -55,7 +54,6 @@ def write_files(
     stale: Callable[[], Iterable[Path]] = list,
     ready: Mapping[Path, Path] | None = None,
     tidy: bool = True,
-    optional: str = "",
 ) -> None:
     """Write several files, all or none.
 
@@ -88,8 +86,7 @@ def write_files(
 
         # Another run may have finished meanwhile.
         check_writable(directory, writers, overwrite=overwrite, inputs=inputs)
-        extra = own_files(directory, optional) if overwrite and optional else []
-        outgoing = without_inputs([*stale(), *extra], inputs)
+        outgoing = without_inputs(stale(), inputs)
         incoming = {**(ready or {}), **{directory / name: scratch / name for name in writers}}
         with signals_held():
             swap(scratch, incoming, outgoing)

@@ -4,7 +4,7 @@ The file is written here rather than by `regions`, which is slow for many sky ve
 protect the text of a label.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -32,9 +32,13 @@ _LABEL_SAFE = str.maketrans({"{": "(", "}": ")", "\\": "/", ";": ","})
 
 
 class Ring(NamedTuple):
-    """The rim of a cluster or of a hole in it; vertices are ICRS degrees, or x and y."""
+    """The rim of a cluster or of a hole in it, with the id and the label of that cluster.
+
+    The vertices, (n, 2), are ICRS degrees, or x and y.
+    """
 
     vertices: Floats
+    cluster: int
     label: str
     is_outer: bool
 
@@ -44,22 +48,23 @@ def rings(clusters: Table, boundaries: Sequence[Shape], frame: Frame) -> list[Ri
     shapes = np.array(boundaries, dtype=object)
     if frame.on_sky:
         shapes = shapely.segmentize(shapes, _LONGEST_SKY_EDGE)
-    parts, cluster = shapely.get_parts(shapes, return_index=True)
+    parts, cluster_of_part = shapely.get_parts(shapes, return_index=True)
     lines, part = shapely.get_rings(parts, return_index=True)
     ends = np.cumsum(shapely.get_num_coordinates(lines))
     closed = np.split(frame.deproject(shapely.get_coordinates(lines)), ends)[:-1]
     is_outer = (np.diff(part, prepend=-1) != 0).tolist()
-    labels = list(_labels(clusters))
+    ids, labels = np.asarray(clusters["id"])[cluster_of_part[part]].tolist(), labels_by_id(clusters)
     return [
-        Ring(vertices[:-1], labels[owner], outer)
-        for vertices, owner, outer in zip(closed, cluster[part], is_outer, strict=True)
+        Ring(vertices[:-1], number, labels[number], outer)
+        for vertices, number, outer in zip(closed, ids, is_outer, strict=True)
     ]
 
 
-def _labels(clusters: Table) -> Iterator[str]:
+def labels_by_id(clusters: Table) -> dict[int, str]:
+    """Return the label of each cluster: its id, followed by its name if it has one."""
     names = clusters["name"].tolist() if "name" in clusters.colnames else [""] * len(clusters)
-    for number, name in zip(clusters["id"].tolist(), names, strict=True):
-        yield one_line(f"{number} {name or ''}")
+    pairs = zip(clusters["id"].tolist(), names, strict=True)
+    return {number: one_line(f"{number} {name or ''}") for number, name in pairs}
 
 
 def to_regions(rings: Sequence[Ring], on_sky: bool) -> "Regions":
@@ -83,7 +88,7 @@ def to_regions(rings: Sequence[Ring], on_sky: bool) -> "Regions":
 def ds9_text(rings: Sequence[Ring], system: str = "icrs") -> str:
     """Return rings as ds9 polygons, with holes as excluded ones."""
     lines = ["# Region file format: DS9 version 4.1", f"# {FORMAT_TEXT}", system]
-    for vertices, label, is_outer in rings:
+    for vertices, _, label, is_outer in rings:
         numbers = ",".join([f"{value:.10f}" for value in vertices.ravel().tolist()])
         sign = "" if is_outer else "-"
         lines.append(f"{sign}polygon({numbers}) # text={{{label.translate(_LABEL_SAFE)}}}")

@@ -1,5 +1,10 @@
 """Search catalogues that exceed one projection or one machine's memory, in HEALPix tiles."""
 
+# The work flows through four subpackages. `_input` reads the catalogue in *pieces*. `_tiling` cuts
+# the sky into *tiles*, each a HEALPix cell, its *core*, with a *margin*. `_run` searches the tiles
+# and keeps a *record* of each, with a *sighting* of every cluster that it saw. `_output` merges the
+# sightings into clusters, and writes and reads the files.
+
 from starclust.survey._find import find_clusters
 from starclust.survey._output.result import SurveyResult
 

@@ -20,8 +20,8 @@ from starclust._vocabulary.frames import PLANE_FRAMES
 from starclust.survey._input.footprint import as_footprint
 from starclust.survey._input.selection import Selection
 from starclust.survey._input.source import Source, open_source
-from starclust.survey._output.around import describe_source
 from starclust.survey._output.publish import publish
+from starclust.survey._output.rereading import describe_source
 from starclust.survey._output.result import SurveyResult
 from starclust.survey._run.engine import ClusterError, Engine
 from starclust.survey._run.job import Job, json_writer
@@ -29,7 +29,7 @@ from starclust.survey._run.schedule import HOPELESS, Schedule
 from starclust.survey._run.workspace import claim
 from starclust.survey._tiling.tiles import WIDEST_MARGIN
 
-#: Smaller tiles have too few stars to tell a cluster from the field.
+#: Smaller tiles have too few stars to tell a cluster from the field. Chosen by judgement.
 _FEWEST_TILE_STARS = 1000
 
 
@@ -123,6 +123,8 @@ def find_clusters(
     _check(background, frame, tile_stars, workers, scheduler)
     if template is None and template_frame is not None:
         raise InputError("template_frame (--template-frame) needs a template. Leave it out.")
+
+    # Describe the job.
     directory = Path(directory).expanduser().resolve()
     source = open_source(catalog, hdu, directory)
     finder = as_finder(method)
@@ -137,7 +139,7 @@ def find_clusters(
         finder=finder,
         background=background,
         background_scale=background_scale,
-        selection=Selection(reading, where, area, finder, _astrometry(finder)),
+        selection=Selection(reading, where, area, finder, finder._astrometry),
         tile_stars=int(tile_stars),
         margin=_margin(margin),
         template=None if template is None else Template.open(template, template_frame),
@@ -146,6 +148,8 @@ def find_clusters(
     )
     if known is not None:  # a fault in the list should show before the search
         name_clusters(QTable({"ra": [], "dec": []}), [], [], known)
+
+    # Do it, or what an earlier run left of it.
     inputs = source.files | _storage.files_among(finder, footprint, template, known)
     with claim(_after_a_trial(job, source), source, inputs, overwrite) as workspace:
         job = workspace.job
@@ -169,13 +173,6 @@ def find_clusters(
     for tile, text in list(errors.items())[:HOPELESS]:
         warn(f"Tile {tile.name} failed, so the result is incomplete. {text}")
     return result
-
-
-def _astrometry(finder: Finder) -> dict[str, Any] | None:
-    """Return the options that find a star's parallax, if the finder measures that of a cluster."""
-    if "parallax" not in finder._added:
-        return None
-    return {name: getattr(finder, name, None) for name in ("proper_motion", "parallax")}
 
 
 def _after_a_trial(job: Job, source: Source) -> Job:

@@ -9,7 +9,7 @@ import shapely
 
 from starclust._field import Frame
 from starclust.survey._output.merge import merge
-from starclust.survey._run.records import Record, Sighting
+from starclust.survey._run.records import Probabilities, Record, Sighting
 from starclust.survey._tiling import healpix
 from starclust.survey._tiling.tiles import Tile
 
@@ -33,7 +33,7 @@ def seen(x, radius, significance=10, *, cut=False, touches=True):
 
 def merged(east, west):
     views = {EAST: east, WEST: west}
-    records = {tile: Record(1, ["patch"], s, []) for tile, s in views.items() if s is not None}
+    records = {tile: Record(1, ["subfield"], s, []) for tile, s in views.items() if s is not None}
     return merge(sorted(views, key=lambda tile: tile.span), records)
 
 
@@ -85,7 +85,9 @@ def named(sighting, keep):
     rows = sighting.rows[keep(sighting.rows)]
     values = sighting.values | {"n_stars": len(rows), "n_background": 0.1 * len(rows)}
     values["n_excess"] = 0.9 * len(rows)
-    return replace(sighting, values=values, rows=rows, odds=np.column_stack([rows, 0 * rows + 0.9]))
+    return replace(
+        sighting, values=values, rows=rows, probabilities=Probabilities(rows, 0 * rows + 0.9)
+    )
 
 
 def test_clusters_on_one_line_of_sight_both_stay_and_keep_their_boundaries():
@@ -102,7 +104,7 @@ def test_clusters_on_one_line_of_sight_both_stay_and_keep_their_boundaries():
     assert np.array_equal(other.rows, west[1].rows[west[1].rows % 2 == 1])
     assert other.shape == west[1].shape
     assert other.values["n_background"] == pytest.approx(0.1 * len(other.rows))
-    assert (other.probability(other.rows) == 0.9).all()
+    assert (other.probabilities.of(other.rows) == 0.9).all()
 
 
 def test_a_whole_view_from_a_later_pass_replaces_the_fragments_of_the_first():
@@ -112,7 +114,10 @@ def test_a_whole_view_from_a_later_pass_replaces_the_fragments_of_the_first():
     whole = named(seen(-1, 120, 12), some)
     fragments = [named(seen(-30, 60, 15, cut=True), some), named(seen(-100, 10), some)]
     wide = Tile.at(1, EAST.cell >> 6, 720, parallax=5)
-    records = {EAST: Record(1, ["patch"], fragments, []), wide: Record(1, ["patch"], [whole], [])}
+    records = {
+        EAST: Record(1, ["subfield"], fragments, []),
+        wide: Record(1, ["subfield"], [whole], []),
+    }
     (kept,) = merge([EAST, wide], records)
     assert kept.values == whole.values
 

@@ -104,7 +104,9 @@ def test_known_clusters_name_the_detections_without_a_new_search(release, client
     )
     arguments = release / "stars.fits", release / "out"
     made = survey.find_clusters(*arguments, known=known, scheduler=client, **OPTIONS)
+    (release / "out" / "clusters.reg").write_text("# saved again by ds9")
     for result in (made, read_result(release / "out")):
+        assert result.regions[1].vertices.ra.deg.tolist() == made._rings[1].vertices[:, 0].tolist()
         assert result.clusters["name"].tolist() == ["A", "B}é"]
         assert result.missed["name"].tolist() == ["Faint"]
         assert result.regions[0].meta["text"] == "1 A"

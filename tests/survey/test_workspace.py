@@ -11,7 +11,7 @@ from astropy.io import fits
 from survey.skies import QUICK, disc, small
 
 import starclust
-from starclust import InputError, survey
+from starclust import InputError, analysis, survey
 from starclust._cli import main
 from starclust._storage import swap
 from starclust.survey._input.source import Source
@@ -123,6 +123,18 @@ def test_repeating_a_survey_does_not_replace_a_result_written_since(has_digests,
     assert tree(out) == before
     assert run(overwrite=True).complete
     assert not (out / "density.fits").exists()
+
+
+def test_a_search_and_a_survey_replace_each_other_whole(single, out, run):
+    surveyed = tree(out).keys()
+    analysis.inspect(run().around(1), cluster=1).write(out)
+    result = starclust.read_result(single)
+    with pytest.raises(InputError, match=r"another search.*Choose another directory\."):
+        analysis.inspect(result, cluster=[]).write(out, overwrite=True)
+    result.write(out, overwrite=True)
+    assert tree(out).keys() == tree(single).keys()
+    run(overwrite=True)
+    assert tree(out).keys() == surveyed
 
 
 @pytest.mark.parametrize("twin", ["south.fits", "stars.fits"])

@@ -147,7 +147,7 @@ def _draw_clusters(
     ax.scatter(
         *spots[is_small].T, _MARKER**2, facecolor="none", edgecolor=BOUNDARY_COLOR, linewidth=width
     )
-    loops = [ring.vertices for ring in rings if not is_small[int(ring.label.split()[0]) - 1]]
+    loops = [ring.vertices for ring in rings if not is_small[ring.cluster - 1]]
     _draw_loops(ax, loops, color=BOUNDARY_COLOR, linewidth=width)
     style = {"color": BOUNDARY_COLOR, "fontsize": 8, "ha": "center", "path_effects": _HALO}
     for number, spot, radius in zip(clusters["id"][:_MOST_LABELS], spots, radii, strict=False):

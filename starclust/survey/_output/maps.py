@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -16,9 +17,11 @@ from starclust._storage import write_maps
 from starclust._storage.maps import native
 from starclust._storage.version import stamp
 from starclust.survey._run.job import Job
-from starclust.survey._run.records import Patch, load_census
+from starclust.survey._run.records import Subfield, load_census
 from starclust.survey._tiling import healpix
 from starclust.survey._tiling.tiles import Tile, reproject
+
+# The constants weigh detail against the size of the files, and were chosen by judgement.
 
 #: A tile's maps are binned to at most this many pixels a side, or 5 MB. As searched, they would
 #: be several times the size of the catalogue.
@@ -27,11 +30,19 @@ _LONGEST_SIDE = 512
 #: at which readers can still hold the whole sky in memory.
 _STARS_PER_CELL = 20
 FINEST_ORDER = 10
-#: The observed share of a cell is measured at its descendants this many orders down.
+#: The observed share of a cell is measured at its descendants this many orders down: 64 points.
 _SAMPLE_LEVELS = 3
 #: With less of the sky than this, and cells this fine, the file lists only the observed cells.
 _PARTIAL_SHARE = 0.25
 _PARTIAL_ORDER = 8
+
+
+class CellCounts(NamedTuple):
+    """Some HEALPix cells, one tile's stars in each, and the share of each that it observed."""
+
+    cells: Ints
+    counts: Floats
+    shares: Floats
 
 
 def save_tile_maps(job: Job, name: str, findings: Findings) -> Grid:
@@ -57,41 +68,46 @@ def save_tile_maps(job: Job, name: str, findings: Findings) -> Grid:
     return grid
 
 
-def label_tile_maps(job: Job, patch: Patch, clusters: list[tuple[int, Shape, Frame]]) -> None:
+def label_tile_maps(job: Job, subfield: Subfield, clusters: list[tuple[int, Shape, Frame]]) -> None:
     """Paint clusters, given by their id, boundary and projection, into the maps of a search."""
-    grid = Grid(tuple(patch.grid["origin"]), patch.grid["pixel"], tuple(patch.grid["shape"]))
+    grid = Grid(
+        tuple(subfield.grid["origin"]), subfield.grid["pixel"], tuple(subfield.grid["shape"])
+    )
     box = shapely.box(*grid.to_plane(np.array([[0, 0], grid.shape[::-1]]) - 0.5).ravel())
-    shapes = {n: polygonal(reproject(s, frame, patch.frame) & box) for n, s, frame in clusters}
+    shapes = {n: polygonal(reproject(s, frame, subfield.frame) & box) for n, s, frame in clusters}
     shapes = {number: shape for number, shape in shapes.items() if not shape.is_empty}
-    with fits.open(job.maps / f"{patch.name}.fits", mode="update") as hdus:
+    with fits.open(job.maps / f"{subfield.name}.fits", mode="update") as hdus:
         hdus["LABELS"].data[:] = np.array([0, *shapes])[paint(list(shapes.values()), grid)]
 
 
 def sky_order(n_stars: int, area: float) -> int:
-    """Return the order of the HEALPix map, for stars in so many square arcminutes."""
+    """Return the order of the HEALPix map, for stars in so many square arcminutes.
+
+    Each order has a quarter of the stars in a cell that the one before has.
+    """
     order = np.log2(healpix.cell_area(0) * n_stars / area / _STARS_PER_CELL) / 2
     return int(np.clip(order, 0, FINEST_ORDER))
 
 
-def count_tile(
-    job: Job, tile: Tile, patches: list[Patch], order: int
-) -> tuple[Ints, Floats, Floats]:
-    """Return the cells of `order` in a tile, its stars in each and the share observed."""
+def count_tile(job: Job, tile: Tile, subfields: list[Subfield], order: int) -> CellCounts:
+    """Return the observed cells of `order` in a tile; a small tile is only part of one."""
     census = load_census(job, tile)
     finer = max(order, tile.order)
     cells = healpix.refine(np.array([tile.cell]), finer - tile.order)[0]
     observed = np.zeros(len(cells))
     centers = healpix.centers(cells, finer)
-    for patch, footprint in zip(patches, census.footprints, strict=True):
-        observed += _observed_share(cells, centers, finer, footprint, patch.frame)
+    for subfield, footprint in zip(subfields, census.footprints, strict=True):
+        observed += _observed_share(cells, centers, finer, footprint, subfield.frame)
     share = np.minimum(observed, 1) / 4 ** (finer - order)
     cells = healpix.coarsen(cells, order, finer)
     index = healpix.coarsen(census.cells, order, FINEST_ORDER) - cells[0]
     counts = np.bincount(index, census.counts, len(cells))
-    return cells[share > 0], counts[share > 0], share[share > 0]
+    is_observed = share > 0
+    return CellCounts(cells[is_observed], counts[is_observed], share[is_observed])
 
 
 def _observed_share(cells: Ints, centers: Floats, order: int, shape: Shape, frame: Frame) -> Floats:
+    """Return the share of each cell in a shape. Only cells near its edge are sampled."""
     points, side = frame.project(centers).T, healpix.cell_side(order)
     rough = shape.simplify(side / 10)
     share = 1.0 * shapely.intersects_xy(rough.buffer(-1.5 * side, quad_segs=2), *points)
@@ -112,7 +128,7 @@ class SkyMap:
     coverage: Floats
 
     @classmethod
-    def of(cls, order: int, parts: list[tuple[Ints, Floats, Floats]]) -> "SkyMap":
+    def of(cls, order: int, parts: list[CellCounts]) -> "SkyMap":
         """Add up the results of `count_tile`."""
         cells, counts, shares = map(np.concatenate, zip(*parts, strict=True))
         cells, index = np.unique(cells, return_inverse=True)

@@ -13,13 +13,15 @@ import astropy.units as u
 import numpy as np
 import shapely
 
-from starclust._base import Floats, Ints
+from starclust._base import Ints
 from starclust._field.field import WIDEST_RADIUS
 from starclust._geometry.polygons import polygonal
 from starclust._results.measure import SHARED_FLAGS
 from starclust._results.table import position_columns
-from starclust.survey._run.records import Record, Sighting
+from starclust.survey._run.records import Probabilities, Record, Sighting
 from starclust.survey._tiling.tiles import Tile, locate, reach_of, reproject
+
+# The three shares were chosen by judgement, on the cases of tests/survey/test_merge.py.
 
 #: A sighting centred outside its own tile counts if the tile that holds the centre has this share
 #: of its stars in a cluster too.
@@ -28,6 +30,8 @@ _CONFIRMED = 0.25
 _SAME = 0.5
 #: It also repeats better ones within it, if they hold its centre or this share of its excess.
 _ACCOUNTED_FOR = 0.3
+#: Marks a star that no cluster holds yet.
+_FREE = -1
 
 
 @dataclass
@@ -40,33 +44,42 @@ class _Candidate:
 
 
 def merge(tiles: list[Tile], records: dict[Tile, Record]) -> list[Sighting]:
-    """Return the clusters, most significant first. No star belongs to two of them."""
+    """Return the clusters, most significant first. No star belongs to two of them.
+
+    The sightings are taken in turn, from the best. Each either repeats clusters already kept and is
+    dropped, or continues one that was cut off and joins it, or becomes a cluster of its own.
+    """
     passes = [list(group) for _, group in groupby(tiles, lambda tile: tile.parallax)]
     candidates = sorted((c for own in passes for c in _candidates(own, records)), key=_precedence)
-    stars = _all_rows([candidate.sighting for candidate in candidates])
-    holder = np.full(len(stars), -1)
+    all_rows = _all_rows([candidate.sighting for candidate in candidates])
+    holder = np.full(len(all_rows), _FREE)  # for each of those stars, its cluster's place in `kept`
     kept: list[_Candidate] = []
     for candidate in candidates:
+        # The rivals are the clusters that already hold some of its stars.
         sighting = candidate.sighting
-        index = np.searchsorted(stars, sighting.rows)
-        is_free = holder[index] < 0
-        others, shared = np.unique(holder[index][~is_free], return_counts=True)
-        rivals = [kept[k].sighting for k in others]
-        host = int(shared.argmax()) if rivals else None
+        stars = np.searchsorted(all_rows, sighting.rows)
+        is_free = holder[stars] == _FREE
+        places, n_shared = np.unique(holder[stars[~is_free]], return_counts=True)
+        rivals = [kept[place].sighting for place in places]
+
+        # The host is the rival with most of them, if this sighting continues it.
+        host = int(n_shared.argmax()) if rivals else None
         if host is not None and not _continues(sighting, rivals[host]):
             host = None
-        if not is_free.any() or (host is None and _repeats(sighting, rivals, shared)):
+        if not is_free.any() or (host is None and _repeats(sighting, rivals, n_shared)):
             continue
+
         for k, rival in enumerate(rivals):
-            sighting = sighting if k == host else _without(sighting, rival)
+            if k != host:
+                sighting = _without(sighting, rival)
         if sighting.shape.is_empty:
             continue
         if host is None:
-            holder[index[is_free]] = len(kept)
+            holder[stars[is_free]] = len(kept)
             kept.append(replace(candidate, sighting=sighting))
         else:
-            holder[index[is_free]] = others[host]
-            kept[others[host]].sighting = _joined(rivals[host], sighting)
+            holder[stars[is_free]] = places[host]
+            kept[places[host]].sighting = _joined(rivals[host], sighting)
     clusters = [_flagged(c.sighting, "large") if c.is_large else c.sighting for c in kept]
     return sorted(clusters, key=lambda s: (_is_doubtful(s), -s.values["significance"]))
 
@@ -74,7 +87,7 @@ def merge(tiles: list[Tile], records: dict[Tile, Record]) -> list[Sighting]:
 def _precedence(candidate: _Candidate) -> tuple[float, ...]:
     """Order sightings from the best."""
     sighting = candidate.sighting
-    if sighting.odds is None:
+    if sighting.probabilities is None:
         return sighting.is_cut, not candidate.is_home, -sighting.values["significance"]
     # Members tell how complete a view is, whichever pass it is from. One that is cut goes first
     # only if a whole one would not repeat it.
@@ -83,6 +96,7 @@ def _precedence(candidate: _Candidate) -> tuple[float, ...]:
 
 
 def _is_doubtful(sighting: Sighting) -> bool:
+    """Whether the finder flagged a sighting as a likely artefact."""
     return not set(sighting.values["flags"].split(",")) <= {"", "large", *SHARED_FLAGS}
 
 
@@ -101,47 +115,49 @@ def _candidates(tiles: list[Tile], records: dict[Tile, Record]) -> list[_Candida
     """Return a pass's sightings, leaving out what only a neighbour's margin showed."""
     seen = [(tile, s) for tile in tiles if tile in records for s in records[tile].sightings]
     centers = np.reshape([s.center for _, s in seen], (-1, 2))
-    clustered = {tile: _all_rows(r.sightings) for tile, r in records.items() if r.patches}
+    clustered = {tile: _all_rows(r.sightings) for tile, r in records.items() if r.subfields}
     candidates = []
     for (tile, sighting), index in zip(seen, locate(tiles, centers), strict=True):
+        # Its home is the tile that holds its centre, if that was searched.
         home = tiles[index] if index >= 0 and tiles[index] in clustered else None
         is_large = sighting.is_cut or sighting.reach > (home or tile).margin
         if home is None:
-            counts = sighting.touches_core
+            is_wanted = sighting.touches_core
         else:
-            counts = (
+            is_wanted = (
                 home == tile
                 or _share_in(sighting.rows, clustered[home]) >= _CONFIRMED
                 # The tile at its centre is too small to have judged it.
                 or (is_large and sighting.touches_core and not sighting.is_cut)
             )
-        if counts:
+        if is_wanted:
             candidates.append(_Candidate(sighting, home == tile, is_large))
     return candidates
 
 
-def _repeats(sighting: Sighting, rivals: list[Sighting], shared: Ints) -> bool:
+def _repeats(sighting: Sighting, rivals: list[Sighting], n_shared: Ints) -> bool:
     """Whether a sighting is of clusters already kept, given the stars it shares with each."""
-    within = [r for r, n in zip(rivals, shared, strict=True) if n > _SAME * len(r.rows)]
+    within = [r for r, n in zip(rivals, n_shared, strict=True) if n > _SAME * len(r.rows)]
     excess = sum(rival.values["n_excess"] for rival in within)
     is_halo = not sighting.is_cut and any(
         shapely.contains_xy(r.shape, *r.frame.project(np.array([sighting.center]))[0])
         for r in within
     )
     is_blend = bool(within) and excess > _ACCOUNTED_FOR * sighting.values["n_excess"]
-    return shared.sum() > _SAME * len(sighting.rows) or is_halo or is_blend
+    return n_shared.sum() > _SAME * len(sighting.rows) or is_halo or is_blend
 
 
 def _without(sighting: Sighting, other: Sighting) -> Sighting:
     """Give up the area and the stars that a neighbour from another tile has."""
-    if sighting.odds is not None:  # its boundary may overlap
-        lost = np.intersect1d(sighting.rows, other.rows, True)
-        odds = sighting.odds[~np.isin(sighting.odds[:, 0], lost)]
-        rest = replace(sighting, rows=np.setdiff1d(sighting.rows, lost, True), odds=odds)
-        interlopers = np.sum(1 - sighting.probability(lost))
-        return _recounted(rest, max(sighting.values["n_background"] - interlopers, 0))
+    rows = np.setdiff1d(sighting.rows, other.rows, assume_unique=True)
+    if (probabilities := sighting.probabilities) is not None:  # its boundary may overlap
+        lost = np.intersect1d(sighting.rows, other.rows, assume_unique=True)
+        left = probabilities[~np.isin(probabilities.rows, lost)]
+        n_field_stars_lost = np.sum(1 - probabilities.of(lost))
+        n_background = max(sighting.values["n_background"] - n_field_stars_lost, 0)
+        return _recounted(replace(sighting, rows=rows, probabilities=left), n_background)
     shape = polygonal(sighting.shape - reproject(other.shape, other.frame, sighting.frame))
-    rest = replace(sighting, shape=shape, rows=np.setdiff1d(sighting.rows, other.rows, True))
+    rest = replace(sighting, shape=shape, rows=rows)
     share = shape.area / sighting.shape.area if shape.area else 0
     return _recounted(rest, sighting.values["n_background"] * share)
 
@@ -162,21 +178,21 @@ def _joined(sighting: Sighting, other: Sighting) -> Sighting:
     values = sighting.values | {name: float(angle[0]) for name, angle in center.items()}
     reach = reach_of(shape, frame, (values["ra"], values["dec"]))
     rows = _all_rows([sighting, other])
-    added = other.values["n_background"] * (shape.area - sighting.shape.area) / other.shape.area
     whole = replace(sighting, values=values, rows=rows, shape=shape, reach=reach)
-    if sighting.odds is not None and other.odds is not None:
-        whole = replace(whole, odds=likeliest_odds(np.concatenate([sighting.odds, other.odds])))
-        added = np.sum(1 - other.probability(np.setdiff1d(other.rows, sighting.rows, True)))
+
+    # The field stars that the other part adds: by their probabilities, or else by its area.
+    if sighting.probabilities is not None and other.probabilities is not None:
+        both = Probabilities.join([sighting.probabilities, other.probabilities])
+        whole = replace(whole, probabilities=both[both.highest()])
+        gained = np.setdiff1d(other.rows, sighting.rows, assume_unique=True)
+        added = np.sum(1 - other.probabilities.of(gained))
+    else:
+        added = other.values["n_background"] * (shape.area - sighting.shape.area) / other.shape.area
     return _recounted(whole, values["n_background"] + added)
 
 
-def likeliest_odds(odds: Floats) -> Floats:
-    """Keep the likeliest of the rows, which start with input row and probability, for each star."""
-    odds = odds[np.lexsort([-odds[:, 1], odds[:, 0]])]
-    return odds[np.diff(odds[:, 0], prepend=-1) > 0]
-
-
 def _recounted(sighting: Sighting, n_background: float) -> Sighting:
+    """Bring the measures of a sighting into line with its shape and its stars."""
     area, n_stars = sighting.shape.area, len(sighting.rows)
     counts = {
         "area": area,

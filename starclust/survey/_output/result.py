@@ -10,19 +10,20 @@ import astropy.units as u
 from astropy.table import QTable
 
 from starclust import _storage
+from starclust._catalog.account import input_lines
 from starclust._results.summary import counted, one_line, short_table
+from starclust._search.result import Result
 from starclust._search.tiled import TiledResult
 from starclust._storage.ds9 import Ring
 from starclust._vocabulary.names import listing
 from starclust.survey._input.source import Source
+from starclust.survey._output.around import findings_around
 from starclust.survey._output.maps import SkyMap
 from starclust.survey._tiling.tiles import Tile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from regions import Regions
-
-    from starclust._search.result import Result
 
 _DECIMALS = 4
 
@@ -63,7 +64,7 @@ class SurveyResult(TiledResult):
         """The boundaries as sky polygons, labelled as in `starclust.Result.regions`."""
         return _storage.to_regions(self._rings, on_sky=True)
 
-    def around(self, cluster: int, *, catalog: Any = None) -> "Result":
+    def around(self, cluster: int, *, catalog: Any = None) -> Result:
         """Return one cluster with the stars around it, to plot or inspect like any other result.
 
         Only its own tile's maps are read, and of the catalogue only the parts that may hold those
@@ -82,9 +83,8 @@ class SurveyResult(TiledResult):
             The cluster and its neighbours, with the ids, boundaries and members that they have in
             the survey. The stars have all their columns, and their input row as ``survey_row``.
         """
-        from starclust.survey._output.around import around
-
-        return around(self, cluster, catalog)
+        catalog = self._source if catalog is None else catalog
+        return Result(findings_around(cluster, self.clusters, self._rings, self.directory, catalog))
 
     def plot(self) -> "Figure":
         """Draw the density of the survey with its tiles and clusters.
@@ -137,6 +137,7 @@ class SurveyResult(TiledResult):
         if self.missed is not None and len(self.missed):
             names = listing([one_line(name) for name in self.missed["name"].tolist()])
             remarks.append(f"Known but not found: {names}")
+        remarks += map(one_line, input_lines(meta))
         if failed := meta["failed_tiles"]:
             remarks.append(f"INCOMPLETE: {counted(len(failed), 'tile')} failed: {listing(failed)}")
         return remarks

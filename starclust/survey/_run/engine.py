@@ -17,7 +17,7 @@ from starclust._parallel.threads import thread_count
 from starclust.survey._run.job import Job
 
 _LOOPBACK = "127.0.0.1"
-#: Bytes to allow for each local worker.
+#: Bytes to allow for each local worker: what a tile of a million stars takes, with room to spare.
 _WORKER_MEMORY = 2 * 2**30
 #: Each has one core, and leaves Ctrl-C to the command, which then stops it without a traceback.
 _WORKER_PROCESS = {

@@ -15,6 +15,7 @@ from starclust.survey._run.tile_search import search_tile
 from starclust.survey._tiling.tiles import Tile, plan, worth_searching
 
 #: If so many tiles fail before any succeeds, the fault is in the options or in the machine.
+#: Chosen by judgement.
 HOPELESS = 10
 
 
@@ -55,9 +56,11 @@ class Schedule:
                 )
             return summaries, tiles
         tiles = []
-        for sweep in job.passes:
-            count = self._stores[sweep.parallax].count
-            planned = plan(count, job.tile_stars, max(job.margin, sweep.margin), sweep.parallax)
+        for sky_pass in job.passes:
+            count = self._stores[sky_pass.parallax].count
+            planned = plan(
+                count, job.tile_stars, max(job.margin, sky_pass.margin), sky_pass.parallax
+            )
             tiles += worth_searching(planned, tiles, count) if tiles else planned
         saved = {"pieces": list(map(asdict, summaries)), "tiles": list(map(astuple, tiles))}
         job.save(job.state, json_writer("plan.json", saved))
@@ -75,11 +78,11 @@ class Schedule:
                 errors[pending[k]] = f"{kind}{outcome}"
             else:
                 records[pending[k]] = load_record(self._job, pending[k])
-            if len(errors) >= HOPELESS and not any(r.patches for r in records.values()):
+            if len(errors) >= HOPELESS and not any(r.subfields for r in records.values()):
                 break
         records = {tile: records[tile] for tile in tiles if tile in records}
         errors = {tile: errors[tile] for tile in tiles if tile in errors}
-        if not any(record.patches for tile, record in records.items() if not tile.parallax):
+        if not any(record.subfields for tile, record in records.items() if not tile.parallax):
             reasons = [*errors.values(), *(text for r in records.values() for text in r.warnings)]
             raise InputError(f"No tile could be searched. {reasons[0]}")
         _pass_on_warnings(records)
@@ -92,7 +95,7 @@ class Schedule:
         return {
             tile: record
             for tile, record in records.items()
-            if all((job.maps / f"{patch.name}.fits").exists() for patch in record.patches)
+            if all((job.maps / f"{subfield.name}.fits").exists() for subfield in record.subfields)
         }
 
 
@@ -101,7 +104,8 @@ def _pass_on_warnings(records: dict[Tile, Record]) -> None:
     kinds: dict[str, dict[Tile, str]] = {}
     for tile, record in records.items():
         for message in record.warnings:
-            kinds.setdefault(re.sub(r"[-\d,.]+", "", message)[:40], {}).setdefault(tile, message)
+            kind = re.sub(r"[-\d,.]+", "", message)[:40]  # its opening words, without figures
+            kinds.setdefault(kind, {}).setdefault(tile, message)
     for raised in kinds.values():
         tile, message = next(iter(raised.items()))
         others = f" and likewise in {len(raised) - 1:,} more" if len(raised) > 1 else ""

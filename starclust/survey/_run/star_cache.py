@@ -26,8 +26,8 @@ _BLOCK = 1024
 _LANDMARKS = 8192
 
 
-def _stem(index: int, sweep: Pass) -> str:
-    return f"{index}.p{sweep.parallax}"
+def _stem(index: int, sky_pass: Pass) -> str:
+    return f"{index}.p{sky_pass.parallax}"
 
 
 def store_piece(job: Job, index: int, piece: Piece, in_place: bool) -> Summary:
@@ -37,12 +37,12 @@ def store_piece(job: Job, index: int, piece: Piece, in_place: bool) -> Summary:
         return Summary(**saved)
     summary, stars, parallaxes = job.selection.load(piece)
     arrays: dict[str, np.ndarray] = {}
-    for sweep in job.passes if len(stars) else ():
-        if in_place and sweep == PASSES[0]:
-            arrays |= _Partition.arrays(_stem(index, sweep), stars)
+    for sky_pass in job.passes if len(stars) else ():
+        if in_place and sky_pass == PASSES[0]:
+            arrays |= _Partition.arrays(_stem(index, sky_pass), stars)
         else:
-            chosen = stars[sweep.takes(parallaxes)] if sweep.parallax else stars
-            arrays |= _Copy.arrays(_stem(index, sweep), chosen)
+            chosen = stars[sky_pass.takes(parallaxes)] if sky_pass.parallax else stars
+            arrays |= _Copy.arrays(_stem(index, sky_pass), chosen)
     job.save(job.stars, {f"{n}.npy": partial(np.save, arr=array) for n, array in arrays.items()})
     job.save(job.stars, json_writer(name, asdict(summary)))
     return summary
@@ -50,7 +50,11 @@ def store_piece(job: Job, index: int, piece: Piece, in_place: bool) -> Summary:
 
 @dataclass(frozen=True)
 class _Stored(ABC):
-    """The stars of a piece: where its files are, and how it fits into the catalogue."""
+    """The stars of a piece: where its files are, and how it fits into the catalogue.
+
+    `span` holds its lowest and highest cell, and `scales` turn its values to the survey's units.
+    *Ranges* are arrays (n, 2) of the start and stop of runs of cells.
+    """
 
     stem: Path
     first_row: int
@@ -71,8 +75,11 @@ class _Stored(ABC):
 
 @dataclass(frozen=True)
 class _Copy(_Stored):
+    """A piece whose stars are copied, in the order of their cells."""
+
     @staticmethod
     def arrays(stem: str, stars: Stars) -> dict[str, np.ndarray]:
+        """Return by file name the sorted cells, and a record of the rest of each star."""
         order = np.argsort(stars.cells)
         columns = {"position": stars.positions, "row": stars.rows.astype(np.uint32)}
         columns |= {f"value{k}": values for k, values in enumerate(stars.values)}
@@ -100,6 +107,12 @@ class _Partition(_Stored):
 
     @staticmethod
     def arrays(stem: str, stars: Stars) -> dict[str, np.ndarray]:
+        """Return by file name the two parts of its index.
+
+        The *blocks*, (4, n_blocks), are the start and stop of the rows of each block, and its
+        lowest and highest cell. The *landmarks*, (2, n_landmarks), are the cells of evenly spaced
+        stars in the order of the cells, and the ranks of those stars.
+        """
         starts = np.arange(0, len(stars), _BLOCK)
         stops = np.minimum(starts + _BLOCK, len(stars))
         lowest, highest = (f.reduceat(stars.cells, starts) for f in (np.minimum, np.maximum))
@@ -114,7 +127,9 @@ class _Partition(_Stored):
         # than that of the next.
         after = np.searchsorted(cells, ranges)
         fewest, most = np.append(0, ranks + 1)[after], np.append(ranks, ranks[-1] + 1)[after]
-        return np.maximum(np.diff(fewest + most)[:, 0] // 2, most[:, 1] > fewest[:, 0])
+        (fewest_at_start, fewest_at_stop), (most_at_start, most_at_stop) = fewest.T, most.T
+        estimate = (fewest_at_stop + most_at_stop - fewest_at_start - most_at_start) // 2
+        return np.maximum(estimate, most_at_stop > fewest_at_start)
 
     def fetch(self, ranges: Ints, selection: Selection) -> Stars | None:
         starts, stops, lowest, highest = self._load("blocks")
@@ -127,7 +142,7 @@ class _Partition(_Stored):
 
 
 def _between(starts: Ints, stops: Ints) -> Ints:
-    """Return the numbers in some ranges."""
+    """Return the numbers in some ranges, as 2, 3, 7, 8, 9 for starts 2, 7 and stops 4, 10."""
     lengths = stops - starts
     return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
@@ -140,15 +155,15 @@ class Store:
     carried: list[list[str]]
 
     @classmethod
-    def of(cls, job: Job, source: Source, summaries: list[Summary], sweep: Pass) -> "Store":
+    def of(cls, job: Job, source: Source, summaries: list[Summary], sky_pass: Pass) -> "Store":
         """Return the store that `store_piece` has filled."""
         carried = next(summary.carried for summary in summaries if summary.n_stars)
         pieces: list[_Stored] = []
         for index, (summary, row) in enumerate(zip(summaries, first_rows(summaries), strict=False)):
             if summary.n_stars:
                 span, factors = (summary.span[0], summary.span[1]), scales(summary.carried, carried)
-                place = job.stars / _stem(index, sweep), int(row), span, factors
-                in_place = source.is_sorted and sweep == PASSES[0]
+                place = job.stars / _stem(index, sky_pass), int(row), span, factors
+                in_place = source.is_sorted and sky_pass == PASSES[0]
                 pieces.append(
                     _Partition(*place, source.pieces[index]) if in_place else _Copy(*place)
                 )

@@ -21,23 +21,35 @@ from starclust._storage.tables import to_ecsv
 from starclust.survey._input.selection import Stars, carried_table, collected_warnings
 from starclust.survey._output import maps
 from starclust.survey._run.job import Job
-from starclust.survey._run.records import Census, Patch, Record, Sighting, save_record
+from starclust.survey._run.records import (
+    Census,
+    Probabilities,
+    Record,
+    Sighting,
+    Subfield,
+    save_record,
+)
 from starclust.survey._run.star_cache import Store
 from starclust.survey._tiling import healpix
 from starclust.survey._tiling.tiles import RIM, Tile, TurnedFrame, reach_of, reproject
 
+# The constants were chosen by judgement.
+
 #: If fewer distinct stars than this cannot be searched, they are a scrap at the edge of the survey,
 #: not a fault.
 _SCRAP = 50
-#: Stars lie in patches if they occupy under this share of a grid of so many cells a side, and yet
-#: a typical occupied cell has several.
-_PATCHY_SHARE = 0.03
-_PATCH_CELLS = 48
+#: Stars lie in separate subfields if they occupy under this share of a grid of so many cells a
+#: side, and yet a typical occupied cell has several.
+_SPARSE_SHARE = 0.03
+_GRID_CELLS = 48
 _SEVERAL = 5
 #: In arcminutes. Nothing is gained by looking closer at a heap of repeated positions.
-_SMALLEST_PATCH = 0.1
+_SMALLEST_SUBFIELD = 0.1
+#: A projection is moved if that cuts the distance to the farthest star to this share.
+_WORTH_RECENTERING = 0.8
 #: Stars that are less likely than this to belong to a cluster are not recorded.
 _LEAST_PROBABILITY = 0.01
+#: The entries of the metadata that each search works out for itself, besides its parameters.
 _RESOLVED = (
     "pixel_size",
     "background_scale",
@@ -54,11 +66,12 @@ def search_tile(job: Job, store: Store, tile: Tile) -> None:
     points = tile.frame.project(stars.positions)
     inside = _inside(tile.window, points)
     stars, points = stars[inside], points.compress(inside, axis=0)
-    patches: list[Patch] = []
+
+    subfields: list[Subfield] = []
     sightings: list[Sighting] = []
     footprints = []
     with collected_warnings() as messages:
-        for chosen, window in _patches(job, tile, points):
+        for chosen, window in _subfields(job, tile, points):
             part = stars if len(chosen) == len(stars) else stars[chosen]
             if not tile.holds(part.cells).any():
                 continue
@@ -66,18 +79,20 @@ def search_tile(job: Job, store: Store, tile: Tile) -> None:
             findings = _search(job, tile, catalog, points.take(chosen, axis=0), window)
             if findings is None:
                 continue
-            name = tile.name + (f"-{len(patches) + 1}" if patches else "")
+            name = tile.name + (f"-{len(subfields) + 1}" if subfields else "")
             core = reproject(tile.core, tile.frame, findings.frame)
             footprints.append(polygonal(findings.footprint & core))
-            patches.append(_patch(job, tile, name, part, findings, footprints[-1].area))
+            subfields.append(_subfield(job, tile, name, part, findings, footprints[-1].area))
             sightings += _sightings(tile, name, part.rows, findings)
     # A pass leaves the clusters beyond its range, of which it has only some stars, to the others.
     sightings = [s for s in sightings if not tile.parallax or s.values["parallax"] >= tile.parallax]
+
+    # Count the stars of the core, for the map of the whole survey.
     cells = stars.cells[tile.holds(stars.cells)]
     first = healpix.coarsen(np.array(tile.span[0]), maps.FINEST_ORDER)
     counts = np.bincount(healpix.coarsen(cells, maps.FINEST_ORDER) - first)
     census = Census(footprints, first + np.flatnonzero(counts), counts[counts > 0])
-    save_record(job, tile, Record(len(cells), patches, sightings, messages), census)
+    save_record(job, tile, Record(len(cells), subfields, sightings, messages), census)
 
 
 def _inside(window: Shape, points: Floats) -> Bools:
@@ -91,7 +106,7 @@ def _inside(window: Shape, points: Floats) -> Bools:
     return inside
 
 
-def _patches(job: Job, tile: Tile, points: Floats) -> Iterator[tuple[Ints, Shape]]:
+def _subfields(job: Job, tile: Tile, points: Floats) -> Iterator[tuple[Ints, Shape]]:
     """Yield the stars and the window of each part of a tile that is to be searched by itself."""
     if not len(points):
         return
@@ -99,20 +114,20 @@ def _patches(job: Job, tile: Tile, points: Floats) -> Iterator[tuple[Ints, Shape
     found = list(_separate(points, everything, tile.window))
     if job.selection.footprint is not None and found[0][1] is not tile.window:
         observed = job.selection.footprint.within(tile.window, tile.frame, points)
-        if observed.area > _PATCHY_SHARE * tile.window.area:
+        if observed.area > _SPARSE_SHARE * tile.window.area:
             found = [(everything, tile.window)]
     yield from found
 
 
 def _separate(points: Floats, chosen: Ints, window: Shape) -> Iterator[tuple[Ints, Shape]]:
-    """Close in on patches of stars that one map of the whole window could not resolve."""
+    """Close in on groups of stars that one map of the whole window could not resolve."""
     low, high = np.reshape(window.bounds, (2, 2))
     extent = (high - low).max()
-    grid = Grid.covering(low, high, extent / _PATCH_CELLS, margin=0)
+    grid = Grid.covering(low, high, extent / _GRID_CELLS, margin=0)
     counts = grid.count(points.take(chosen, axis=0))
     occupied = counts[counts > 0]
-    is_patchy = len(occupied) < _PATCHY_SHARE * counts.size and np.median(occupied) >= _SEVERAL
-    if not is_patchy or extent < _SMALLEST_PATCH:
+    is_scattered = len(occupied) < _SPARSE_SHARE * counts.size and np.median(occupied) >= _SEVERAL
+    if not is_scattered or extent < _SMALLEST_SUBFIELD:
         yield chosen, window
         return
     for stars, box in separate_stars(points[chosen], grid, gap=2):
@@ -174,19 +189,22 @@ def _frame_for(tile: Tile, points: Floats) -> TurnedFrame:
     """Return the projection about the stars' middle, if that distorts them less than the tile's."""
     x, y = points.T
     middle = np.array([x.min() + x.max(), y.min() + y.max()]) / 2
-    if ((x - middle[0]) ** 2 + (y - middle[1]) ** 2).max() > 0.8**2 * (x**2 + y**2).max():
+    reach_from_middle = np.hypot(*(points - middle).T).max()
+    if reach_from_middle > _WORTH_RECENTERING * np.hypot(x, y).max():
         return tile.frame
     return TurnedFrame.about(Frame.around(tile.frame.deproject(middle[None])).center or ())
 
 
-def _patch(job: Job, tile: Tile, name: str, stars: Stars, findings: Findings, area: float) -> Patch:
+def _subfield(
+    job: Job, tile: Tile, name: str, stars: Stars, findings: Findings, area: float
+) -> Subfield:
     """Save the maps of a search, and return its description."""
     grid = maps.save_tile_maps(job, name, findings)
     searched = np.isfinite(findings.positions[:, 0])
     meta, frame = findings.clusters.meta, _frame_of(findings)
-    template = findings.clusters[:0]
-    template.meta = {key: meta[key] for key in ("starclust_version", "method", "background")}
-    return Patch(
+    empty = findings.clusters[:0]
+    empty.meta = {key: meta[key] for key in ("starclust_version", "method", "background")}
+    return Subfield(
         name=name,
         center=list(frame.center or ()),
         angle=frame.angle,
@@ -194,7 +212,7 @@ def _patch(job: Job, tile: Tile, name: str, stars: Stars, findings: Findings, ar
         n_stars=int(np.count_nonzero(searched & tile.holds(stars.cells))),
         n_searched=int(searched.sum()),
         area=area,
-        template=to_ecsv(template),
+        empty_table=to_ecsv(empty),
         resolved=meta["parameters"] | {key: meta[key] for key in _RESOLVED if key in meta},
     )
 
@@ -212,15 +230,16 @@ def _by_cluster(ids: Ints, rows: Ints, n_clusters: int) -> list[Ints]:
 
 
 def _sightings(tile: Tile, name: str, rows: Ints, findings: Findings) -> Iterator[Sighting]:
+    """Yield the clusters of the subfield of a `name`, whose stars have some input `rows`."""
     frame, clusters = _frame_of(findings), Table(findings.clusters)
     core = reproject(tile.core, tile.frame, frame)
-    safe = reproject(tile.window.buffer(-RIM * tile.margin), tile.frame, frame)
+    within_rim = reproject(tile.window.buffer(-RIM * tile.margin), tile.frame, frame)
     members = _by_cluster(findings.labels, rows, len(clusters))
-    all_odds: Sequence[Floats | None] = [None] * len(clusters)
+    probabilities: Sequence[Probabilities | None] = [None] * len(clusters)
     if findings.likeliest is not None and findings.probability is not None:
         ids = np.where(findings.probability >= _LEAST_PROBABILITY, findings.likeliest, 0)
-        odds = np.column_stack([rows, findings.probability])
-        all_odds = [odds[stars] for stars in _by_cluster(ids, rows, len(clusters))]
+        of_all = Probabilities(rows, findings.probability.astype(float))
+        probabilities = [of_all[stars] for stars in _by_cluster(ids, rows, len(clusters))]
     columns = {column: clusters[column].tolist() for column in clusters.colnames}
     for k, shape in enumerate(findings.boundaries):
         values: dict[str, Any] = {column: data[k] for column, data in columns.items()}
@@ -233,8 +252,8 @@ def _sightings(tile: Tile, name: str, rows: Ints, findings: Findings) -> Iterato
             shape,
             frame,
             reach=reach_of(hull, frame, (values["ra"], values["dec"])),
-            is_cut=not safe.contains(hull),
+            is_cut=not within_rim.contains(hull),
             touches_core=bool(core.intersects(hull)),
-            odds=all_odds[k],
+            probabilities=probabilities[k],
             sequence=sequence,
         )

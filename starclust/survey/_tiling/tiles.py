@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import astropy.units as u
@@ -22,7 +23,8 @@ from starclust.survey._tiling import healpix
 COARSEST, FINEST = 1, 14
 #: The coarsest tiles with this margin just fit one projection.
 WIDEST_MARGIN = 12 * u.deg
-#: The margin as a share of a tile's side. Each star is then searched about twice.
+#: The margin as a share of a tile's side. Each star is then searched (1 + 2 x 0.2)^2 = 2 times.
+#: Chosen by judgement, as are the next three.
 _MARGIN_SHARE = 0.2
 #: A window extends this share of the margin farther. What reaches into that rim may be cut off.
 RIM = 0.05
@@ -169,7 +171,8 @@ class Tile:
         """The area that is searched, in `frame`. It is convex, as the hull of its stars is."""
         margin = self.margin * (1 + RIM)
         reach = shapely.hausdorff_distance(shapely.Point(0, 0), self.core) + margin
-        # The projection stretches lengths by at most this factor.
+        # At a plane radius R, in radians, the equal-area projection stretches lengths by at most
+        # 1 / sqrt(1 - R^2 / 4).
         stretch = 1 / np.sqrt(1 - (reach * u.arcmin.to(u.rad) / 2) ** 2)
         return self.core.convex_hull.buffer(margin * stretch).simplify(self.margin / 200)
 
@@ -203,25 +206,26 @@ def plan(count: Counter, tile_stars: int, least_margin: float, parallax: int = 0
         level = [tile for tile, n in zip(level, in_core, strict=True) if n]
         if not level:
             break
-        is_full = _in_windows(level, count) > tile_stars
-        full = [tile for tile, skip in zip(level, is_full, strict=True) if skip]
-        tiles += [tile for tile, skip in zip(level, is_full, strict=True) if not skip]
+        fitting, full = _by_size(level, count, tile_stars)
+        tiles += fitting
         # Tiles smaller than their margin would all search much the same stars.
         if order == FINEST or healpix.cell_side(order + 1) < least_margin or not full:
             tiles += full
             break
         # One search does the work of four if it fits with the margin that they would have.
         narrow = [replace(t, margin=Tile.at(order + 1, 0, least_margin).margin) for t in full]
-        is_full = _in_windows(narrow, count) > tile_stars
-        tiles += [tile for tile, skip in zip(narrow, is_full, strict=True) if not skip]
-        cells = healpix.refine(np.array([tile.cell for tile in full])[is_full], 1).ravel()
+        fitting, full = _by_size(narrow, count, tile_stars)
+        tiles += fitting
+        cells = healpix.refine(np.array([tile.cell for tile in full], np.int64), 1).ravel()
     return sorted(tiles, key=lambda tile: tile.span)
 
 
-def _in_windows(tiles: list[Tile], count: Counter) -> Ints:
+def _by_size(tiles: list[Tile], count: Counter, tile_stars: int) -> tuple[list[Tile], list[Tile]]:
+    """Return the tiles with at most `tile_stars` in their windows, and the others."""
     ranges = [tile.ranges for tile in tiles]
     starts = np.cumsum([0, *map(len, ranges[:-1])])
-    return np.add.reduceat(count(np.concatenate(ranges)), starts)
+    is_full = np.add.reduceat(count(np.concatenate(ranges)), starts) > tile_stars
+    return list(compress(tiles, ~is_full)), list(compress(tiles, is_full))
 
 
 def worth_searching(tiles: list[Tile], earlier: list[Tile], count: Counter) -> list[Tile]:
