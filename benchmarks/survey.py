@@ -4,6 +4,7 @@
     python benchmarks/survey.py --stars 1e7 --method comoving --write
     python benchmarks/survey.py --stars 1e7 --hats
     python benchmarks/survey.py --gaia-file
+    python benchmarks/survey.py --hipparcos DIR
 
 Each catalogue is one Parquet file in random order, unless --hats asks for partitions. It is deleted
 afterwards with its results; they take up to 130 bytes a star of the temporary directory.
@@ -329,6 +330,30 @@ def report(args: argparse.Namespace) -> str:
     return "\n\n".join([table, *(textwrap.fill(text, 100) for text in paragraphs)]) + "\n"
 
 
+def hipparcos(folder: Path, workers: int) -> str:
+    """Survey the whole Hipparcos catalogue by motion, and list what is found."""
+    with tempfile.TemporaryDirectory(prefix="starclust-survey-") as output:
+        result = starclust.survey.find_clusters(
+            folder / "wide" / "hipparcos2_allsky.fits.gz",
+            output,
+            method="comoving",
+            known=folder / "lists" / "hunt_reffert2023.csv",
+            workers=workers,
+        )
+    clusters = result.clusters
+    named, others = clusters[clusters["name"] != ""], clusters[clusters["name"] == ""]
+    listed = ", ".join(f"{row['name']} ({row['n_stars']})".replace("_", " ") for row in named)
+    is_near = others["parallax"] >= 2 * u.mas
+    n_large = sum("large" in flags for flags in others["flags"][~is_near])
+    text = (
+        f"There are {len(clusters)} detections in {len(result.tiles)} tiles. The list names "
+        f"{len(named)}, here with their numbers of members: {listed}. Of the others, "
+        f"{is_near.sum()} are within 500 pc. {np.sum(~is_near)} are farther, and {n_large} of "
+        "those are flagged ``large``."
+    )
+    return textwrap.fill(text, 100) + "\n"
+
+
 def record(method: str, text: str) -> None:
     """Replace a method's part of `RESULTS`."""
     parts = dict(
@@ -348,7 +373,13 @@ def main() -> None:
     parser.add_argument("--hats", action="store_true", help="store the stars as a HATS catalogue")
     parser.add_argument("--gaia-file", action="store_true", help="read a file like Gaia's instead")
     parser.add_argument("--write", action="store_true", help="also write docs/results/survey.rst")
+    parser.add_argument("--hipparcos", type=Path, metavar="DIR", help="the real catalogues")
     args = parser.parse_args()
+    if args.hipparcos:
+        text = hipparcos(args.hipparcos, args.workers)
+        RESULTS.with_name("survey_hipparcos.rst").write_text(text)
+        print(text)
+        return
     if args.gaia_file:
         print(gaia_file(args.workers, args.seed, args.method))
         return

@@ -1,9 +1,9 @@
-"""Measure the figures that docs/templates.rst quotes.
+"""Measure what a map of dust or depth gains, for docs/templates.rst.
 
-    python benchmarks/templates.py [--trials N ...] [--catalogs DIR]
+    python benchmarks/templates.py [--trials N] [--catalogs DIR]
 
-A trial takes a few seconds; give a number for all rows, or one for each. With a folder of the
-real catalogues, it also searches Orion A with and without the Planck map.
+A trial takes about a second. With a folder of the real catalogues, it also searches Orion A with
+and without the Planck map. The tables go to docs/results.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
+from motions import write
 from numpy.random import Generator
 from scipy import ndimage
 
@@ -52,11 +53,11 @@ class Case:
 
 
 CASES = {
-    "dust, exact map": Case(),
-    "dust, blurred and noisy map": Case(blur=2, noise=0.1),
-    "dust, cluster in the clearest spot": Case(place="trough"),
-    "covered fraction, from 0 to 1": Case(cause="coverage"),
-    "no dust, cluster on the peak of an unrelated map": Case(cause=None, place="peak"),
+    "Dust, exact map": Case(),
+    "Dust, blurred and noisy map": Case(blur=2, noise=0.1),
+    "Dust, cluster in the clearest spot": Case(place="trough"),
+    "Covered fraction from 0 to 1": Case(cause="coverage"),
+    "Cluster on the peak of an unrelated map": Case(cause=None, place="peak"),
 }
 
 
@@ -102,46 +103,43 @@ def trial(case: Case, rng: Generator) -> list[float]:
         apart = found[:, None].separation(wcs.pixel_to_world(*centers.T).icrs)
         is_near = apart.deg < 2 * CLUSTER_SIGMA / SIDE
         outcome += [is_near.any(axis=0).mean(), not is_near.any(axis=1).all()]
-    return [*outcome, result.clusters.meta["template"]["used"]]
+    return outcome
 
 
-def orion(catalogs: Path) -> None:
-    """Print what is found in Orion A without and with the Planck map."""
+def orion(catalogs: Path) -> list[list[str]]:
+    """Return what is found in Orion A without and with the Planck map."""
     stars = catalogs / "wide" / "orionA_2mass.fits"
     planck = catalogs / "maps" / "planck_ebv_nside256_ring_icrs.fits.gz"
+    places = SkyCoord(list(ORION.values()), unit="deg")
+    rows = [["Background", "Map explains", "Detections", *ORION]]
     for background, template in itertools.product(("local", "global"), (None, planck)):
         clusters = starclust.find_clusters(stars, background=background, template=template).clusters
-        print(f"\nOrion A, {background}:", clusters.meta.get("template", "no map"))
-        print("  background scale:", clusters.meta["background_scale"])
-        print("  scatter left:", [level["rms"] for level in clusters.meta["excess_scatter"]])
-        found = SkyCoord(clusters["ra"], clusters["dec"])
-        names = SkyCoord(list(ORION.values()), unit="deg")
-        for row, place in zip(clusters, found, strict=True):
-            apart = place.separation(names)
-            name = list(ORION)[apart.argmin()] if apart.min() < 6 * u.arcmin else ""
-            print(
-                f"  {place.ra.deg:7.3f} {place.dec.deg:7.3f} {row['n_excess']:6.0f} members "
-                f"{row['significance']:5.1f} sigma {name}"
-            )
+        nearest, apart, _ = places.match_to_catalog_sky(SkyCoord(clusters["ra"], clusters["dec"]))
+        members = [f"{n:.0f}" for n in clusters["n_excess"][nearest]]
+        explained = f"{clusters.meta['template']['explained']:.0%}" if template else "no map"
+        shown = np.where(apart < 6 * u.arcmin, members, "missed").tolist()
+        rows.append([background, explained, str(len(clusters)), *shown])
+    return rows
 
 
 def main() -> None:
-    """Run the trials and print the table."""
+    """Run the trials and write the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, nargs="+", default=[100])
+    parser.add_argument("--trials", type=int, default=20, help="fields for each case")
     parser.add_argument("--catalogs", type=Path)
     args = parser.parse_args()
     warnings.simplefilter("ignore", starclust.StarclustWarning)
-    print(f"{'':50}{'without the map':>18}{'with the map':>18}\n{'':50}" + "   found    false" * 2)
+    rows = [["Case", "Fields", "Found, no map", "False, no map", "Found, map", "False, map"]]
     for number, (name, case) in enumerate(CASES.items()):
-        if not (count := args.trials[number % len(args.trials)]):
-            continue
-        seeds = progress(range(count), name)
-        *shares, used = np.mean([trial(case, np.random.default_rng([number, s])) for s in seeds], 0)
-        row = "".join(f"{share:9.0%}" for share in shares)
-        print(f"{name:50}{row}   map used in {used:.0%} of {count}", flush=True)
+        seeds = progress(range(args.trials), name)
+        outcomes = [trial(case, np.random.default_rng([number, seed])) for seed in seeds]
+        row = [name, str(args.trials)]
+        for found, false in np.reshape(np.sum(outcomes, axis=0), (2, 2)):
+            row += [f"{found / args.trials:.0%}", f"{false:.0f}"]
+        rows.append(row)
+    write("templates", rows)
     if args.catalogs:
-        orion(args.catalogs)
+        write("templates_orion", orion(args.catalogs))
 
 
 if __name__ == "__main__":

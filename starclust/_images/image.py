@@ -28,7 +28,7 @@ from starclust._io.wcs import pixels_to_sky, sky_to_pixels
 THRESHOLD = 5.0
 #: A picture has at most this many pixels a side, which is more than a page shows.
 _PICTURE_SIDE = 1200
-#: An outline is bent to the sky at points this many pixels apart.
+#: An outline is bent to the sky at points this many pixels apart. Chosen by judgement.
 _OUTLINE_STEP = 32
 _COLUMNS = {
     "ra": (u.deg, "Right ascension (ICRS)"),
@@ -75,24 +75,29 @@ class Image:
         low, high = np.reshape(footprint.bounds, (2, 2))
         side = min(_pixel_side(chip) for chip in self._chips)
         grid = Grid.covering(low, high, max(side, (high - low).max() / _PICTURE_SIDE), margin=0)
-        # Positions are computed on a coarse mesh, and interpolated.
-        mesh = Grid.covering(low, high, 8 * grid.pixel)
-        points = np.stack(np.meshgrid(*mesh.axes), axis=-1).reshape(-1, 2)
         data = np.full(grid.shape, np.nan, dtype=np.float32)
         for chip in self._chips:
-            factor = max(1, round(grid.pixel / _pixel_side(chip)))
-            is_known = np.isfinite(chip.data)
-            total = block_sum(np.where(is_known, chip.data, 0), factor)
-            count = block_sum(is_known.astype(np.float32), factor)
-            binned = np.where(count > 0, total / np.maximum(count, 1), np.nan)
-            pixels = (
-                points.T if chip.wcs is None else sky_to_pixels(chip.wcs, self.frame.to_sky(points))
-            )
-            x, y = (mesh.interpolate(axis.reshape(mesh.shape), grid) for axis in pixels)
-            at = (np.nan_to_num([y, x], nan=-factor) + 0.5) / factor - 0.5
-            values = ndimage.map_coordinates(binned, at, order=0, mode="grid-constant", cval=np.nan)
-            data = np.where(np.isnan(data), values - np.nanmedian(binned), data)
+            data = np.where(np.isnan(data), _resampled(chip, self.frame, grid, low, high), data)
         return Picture(data, grid)
+
+
+def _resampled(chip: Chip, frame: Frame, grid: Grid, low: Floats, high: Floats) -> Floats:
+    """Return a chip, less its median, on a grid that covers the box from `low` to `high`."""
+    # Bin the chip to about the pixels of the grid.
+    factor = max(1, round(grid.pixel / _pixel_side(chip)))
+    is_known = np.isfinite(chip.data)
+    total = block_sum(np.where(is_known, chip.data, 0), factor)
+    count = block_sum(is_known.astype(np.float32), factor)
+    reduced = np.where(count > 0, total / np.maximum(count, 1), np.nan)
+
+    # The WCS is slow, so it is evaluated on a coarse mesh and interpolated.
+    mesh = Grid.covering(low, high, 8 * grid.pixel)
+    points = np.stack(np.meshgrid(*mesh.axes), axis=-1).reshape(-1, 2)
+    pixels = points.T if chip.wcs is None else sky_to_pixels(chip.wcs, frame.to_sky(points))
+    x, y = (mesh.interpolate(axis.reshape(mesh.shape), grid) for axis in pixels)
+    at = (np.nan_to_num([y, x], nan=-factor) + 0.5) / factor - 0.5
+    values = ndimage.map_coordinates(reduced, at, order=0, mode="grid-constant", cval=np.nan)
+    return values - np.nanmedian(reduced)
 
 
 def load_image(
@@ -116,6 +121,7 @@ def load_image(
     found = [find_stars(chip.data, width, threshold) for chip, width in work]
     frame = _frame(chips)
 
+    # Join the chips. Where they overlap, the first counts.
     area, parts, n_twice = shapely.Polygon(), [], 0
     for chip, stars in zip(chips, found, strict=True):
         pixels = np.column_stack([stars.columns["x"], stars.columns["y"]])
@@ -203,9 +209,9 @@ def _valid_area(chip: Chip, stars: ChipStars, frame: Frame) -> Shape:
     """Return the chip in the plane, less the blanks and saturated cores that would hold a star."""
     height, width = chip.data.shape
     area = shapely.box(-0.5, -0.5, width - 0.5, height - 0.5)
-    patches, _ = ndimage.label(stars.is_hidden)
-    per_star = np.sum(~stars.is_hidden) / max(len(stars.columns["x"]), 1)
-    is_hole: Bools = stars.is_hidden & (np.bincount(patches.ravel()) > per_star)[patches]
+    gaps, _ = ndimage.label(stars.is_hidden)
+    pixels_per_star = np.sum(~stars.is_hidden) / max(len(stars.columns["x"]), 1)
+    is_hole: Bools = stars.is_hidden & (np.bincount(gaps.ravel()) > pixels_per_star)[gaps]
     if is_hole.any():
         grid = Grid((-1.5, -1.5), 1.0, (height + 2, width + 2))
         holes = contour(np.pad(is_hole, 1).astype(np.float32), 0.5, grid)

@@ -35,10 +35,10 @@ def quantization_step(hdu: Any) -> float:
 
 
 def padding(data: Floats, step: float = 0.0) -> Bools:
-    """Return the patches of one value in a noisy image.
+    """Return the areas of one value in a noisy image.
 
     Tile compression adds a random dither before it rounds, which spreads a border of zeros evenly
-    over one `step` (Pence, White & Seaman 2010). Such patches count as zeros.
+    over one `step` (Pence, White & Seaman 2010). Such areas count as zeros.
     """
     noise = _pixel_noise(data)
     # Tiles have steps of their own, so the largest may come from a bright nebula. A step above
@@ -46,11 +46,11 @@ def padding(data: Floats, step: float = 0.0) -> Bools:
     step = max(min(step, noise), _ASSUMED_STEP * noise) if noise else step
     is_near_zero = np.abs(data) <= step / 2
     is_dithered = ndimage.grey_opening(is_near_zero, _SQUARE, mode="nearest")
-    is_flat = is_dithered | _constant_patches(data) | _constant_edges(data, is_near_zero)
+    is_flat = is_dithered | _constant_areas(data) | _constant_edges(data, is_near_zero)
     if not is_flat.any():
         return is_flat
 
-    # In a model without noise, or a sparse image of photons, a flat patch is the sky itself.
+    # In a model without noise, or a sparse image of photons, a flat area is the sky itself.
     around = np.ones((3, 3), dtype=bool)
     around[1, 1] = False
     is_minimum = data < ndimage.minimum_filter(data, footprint=around)
@@ -81,8 +81,8 @@ def _pixel_noise(data: Floats) -> float:
     return float(np.quantile(scatter, 0.8)) if len(scatter) else 0.0
 
 
-def _constant_patches(data: Floats) -> Bools:
-    """Return the patches that hold a square of one value."""
+def _constant_areas(data: Floats) -> Bools:
+    """Return the areas that hold a square of one value."""
     is_same = np.zeros(data.shape, dtype=bool)
     is_same[:-1, :-1] = (data[:-1, :-1] == data[1:, :-1]) & (data[:-1, :-1] == data[:-1, 1:])
     middles = ndimage.minimum_filter(is_same, _SQUARE, mode="nearest")

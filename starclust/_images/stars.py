@@ -44,7 +44,7 @@ _LEAST_HEIGHT_RATIO = 0.4
 #: this many sigma above the sky. The plateaus of a photographic plate differ by a tenth.
 _PLATEAU = 0.8
 _LEAST_SATURATION = 30
-#: A blank patch is the core of a star if all its rim is this many sigma above the sky.
+#: A blank area is the core of a star if all its rim is this many sigma above the sky.
 _RIM_SIGMA = 5
 
 

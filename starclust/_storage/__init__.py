@@ -1,4 +1,9 @@
-"""Results as files, and back."""
+"""Results as files, and back.
+
+`tables`, `members`, `columns`, `maps`, `stars` and `ds9` are the formats, and `reading` loads them.
+`atomic` writes a set of files whole by way of `swap`, and `folder` decides what that set replaces,
+among the names in `layout`.
+"""
 
 from starclust._storage.atomic import PathLike, Writers, check_writable, write_files
 from starclust._storage.ds9 import ds9_text, rings, to_regions, write_ds9

@@ -6,6 +6,7 @@ file to fit both the user's image and the map, the two must have the same pixels
 
 import zlib
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -20,7 +21,7 @@ from starclust._storage.version import stamp
 #: only may be pixels.
 _LARGEST_IMAGE = 4500**2
 _LARGEST_GUESS = 2200**2
-#: Sources are fitted up to about this many pixels beyond the edge of an image.
+#: Sources are fitted up to about this many pixels beyond the edge of an image. By judgement.
 _OVERHANG = 5
 _EXTENSIONS = ("BACKGROUND", "SIGNIFICANCE", "COVERAGE", "LABELS")
 
@@ -39,7 +40,7 @@ def image_grid(findings: Findings) -> Grid | None:
     plain_numbers = frame.unit == u.one and grid.ndim == 2 and grid.pixel >= 1
     if not (counts_pixels(findings) or plain_numbers):
         return None
-    corner = frame.one_based - 0.5
+    corner = frame.one_based - 0.5  # of the first pixel, whose centre is at 1 or at 0
     width, height = (int(np.ceil(high - corner)) for high in findings.footprint.bounds[2:])
     if "image" in findings.clusters.meta:
         height, width = findings.clusters.meta["image"]["shape"]
@@ -55,12 +56,14 @@ def published_maps(findings: Findings) -> DensityMap:
     if target is None or target == maps._grid:
         return maps
     # Values are repeated, not interpolated, so that the five maps stay consistent.
-    column, row = (
-        np.clip(np.floor((centers - start) / maps._grid.pixel).astype(int) + 1, 0, n + 1)
-        for centers, start, n in zip(
-            target.axes, maps._grid.origin, maps._grid.shape[::-1], strict=True
-        )
-    )
+    grid = maps._grid
+
+    def source_index(axis: int) -> np.ndarray:
+        """Return the pixel that each new one lies in, along x or y of a map padded by one."""
+        index = np.floor((target.axes[axis] - grid.origin[axis]) / grid.pixel).astype(int)
+        return np.clip(index + 1, 0, grid.shape[::-1][axis] + 1)
+
+    column, row = source_index(0), source_index(1)
 
     def repeat(values: np.ndarray, outside: float) -> np.ndarray:
         return np.pad(values, 1, constant_values=outside).take(column, 1).take(row, 0)
@@ -96,6 +99,11 @@ def maps_from_hdulist(hdus: fits.HDUList, frame: Frame, grid: Grid) -> DensityMa
     return DensityMap(
         data << unit, background << unit, significance, coverage, labels, frame.wcs(grid), grid
     )
+
+
+def grid_from(stored: dict[str, Any]) -> Grid:
+    """Return a grid that was stored as JSON, by way of `dataclasses.asdict`."""
+    return Grid(tuple(stored["origin"]), stored["pixel"], tuple(stored["shape"]))
 
 
 def native(array: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ The extra HDUs are images, so that the file has one table and readers need not b
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -21,7 +21,7 @@ from starclust._finders.classic.cutoff import Cutoff
 from starclust._geometry.grid import Grid
 from starclust._results import DensityMap, Findings
 from starclust._storage.columns import Original, from_hdu, to_hdu
-from starclust._storage.maps import checksum, native
+from starclust._storage.maps import checksum, grid_from, native
 from starclust._storage.tables import from_ecsv, to_ecsv
 from starclust._storage.version import stamp
 
@@ -49,6 +49,7 @@ def write_members(findings: Findings, maps: DensityMap, path: Path) -> None:
     ours = member_columns(findings.labels[rows], rows, chances)
     members, originals = to_hdu(ours, findings.table[rows])
     members.name = "MEMBERS"
+
     frame = findings.frame
     state = {
         "frame": {"unit": str(frame.unit), "center": frame.center, "one_based": frame.one_based},
@@ -60,6 +61,7 @@ def write_members(findings: Findings, maps: DensityMap, path: Path) -> None:
     }
     if (sequences := findings.sequences) is not None:
         state["sequences"] = vars(sequences) | {"tracks": [t.tolist() for t in sequences.tracks]}
+
     shapes = shapely.GeometryCollection([findings.footprint, *findings.boundaries])
     hdus = fits.HDUList([fits.PrimaryHDU(), members])
     stamp(hdus[0].header)
@@ -93,17 +95,39 @@ def _restore(described: dict[str, Any], edges: np.ndarray) -> Cutoff:
     return Cutoff(edges=native(edges), **fields)
 
 
-def members_from_hdulist(hdus: fits.HDUList, path: Path) -> tuple[dict[str, Any], Grid, Any]:
-    """Return the stored fields of `Findings`, the maps' grid and the marks of the other files."""
+class StoredMembers(NamedTuple):
+    """What ``members.fits`` holds.
+
+    Attributes
+    ----------
+    fields
+        Those of `Findings`, but for the table of clusters and the maps.
+    grid
+        That of the maps.
+    ids, maps_checksum
+        The marks of the ``clusters.ecsv`` and the ``density.fits`` that were written with it.
+    """
+
+    fields: dict[str, Any]
+    grid: Grid
+    ids: list[int]
+    maps_checksum: int
+
+
+def members_from_hdulist(hdus: fits.HDUList, path: Path) -> StoredMembers:
+    """Invert `write_members`; `path` is for messages."""
     state = json.loads(hdus["STATE"].data.tobytes())
-    positions = native(hdus["POSITIONS"].data)
+    positions = native(hdus["POSITIONS"].data)  # (n_rows, ndim)
     footprint, *boundaries = shapely.from_wkb(hdus["POLYGONS"].data.tobytes()).geoms
+
+    # Put the members back among the rows of the input.
     members = hdus["MEMBERS"]
     rows, ids = native(members.data["row"]), native(members.data["cluster_id"])
     labels = np.zeros(len(positions), dtype=ids.dtype)
     labels[rows] = ids
     table = from_hdu(members, [Original(**original) for original in state["columns"]])
-    frame, grid = state["frame"], state["grid"]
+
+    frame = state["frame"]
     center = frame["center"] and tuple(frame["center"])
     fields = {
         "labels": labels,
@@ -112,18 +136,19 @@ def members_from_hdulist(hdus: fits.HDUList, path: Path) -> tuple[dict[str, Any]
         "footprint": footprint,
         "table": _spread(table, rows, len(positions)),
         "positions": positions,
-        "cutoff": state["cutoff"] and _restore(state["cutoff"], hdus["EDGES"].data),
-        "missed": state["missed"] and from_ecsv(state["missed"], path),
-        **{name: native(hdus[name].data) for name in _MEMBERSHIP if name in hdus},
     }
-    if stored := state.get("sequences"):
-        tracks = [np.reshape(track, (-1, 2)) for track in stored["tracks"]]
-        fields["sequences"] = Sequences(tuple(stored["color"]), stored["magnitude"], tracks)
-    return (
-        fields,
-        Grid(tuple(grid["origin"]), grid["pixel"], tuple(grid["shape"])),
-        state["companions"],
-    )
+
+    # What only some searches have.
+    fields |= {name: native(hdus[name].data) for name in _MEMBERSHIP if name in hdus}
+    if state["cutoff"]:
+        fields["cutoff"] = _restore(state["cutoff"], hdus["EDGES"].data)
+    if state["missed"]:
+        fields["missed"] = from_ecsv(state["missed"], path)
+    if sequences := state.get("sequences"):
+        tracks = [np.reshape(track, (-1, 2)) for track in sequences["tracks"]]
+        fields["sequences"] = Sequences(tuple(sequences["color"]), sequences["magnitude"], tracks)
+    marks = state["companions"]
+    return StoredMembers(fields, grid_from(state["grid"]), marks["ids"], marks["maps"])
 
 
 def _spread(members: Table, rows: np.ndarray, length: int) -> Table:

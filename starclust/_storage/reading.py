@@ -37,15 +37,15 @@ def read_findings(directory: PathLike) -> Findings:
     with reporting_damage(table_path):
         ids = clusters["id"].tolist()
     with open_fits(members_path) as hdus:
-        fields, grid, stored = members_from_hdulist(hdus, members_path)
+        stored = members_from_hdulist(hdus, members_path)
     with open_fits(maps_path) as hdus:
-        maps = maps_from_hdulist(hdus, fields["frame"], grid)
-    if ids != stored["ids"] or checksum(maps) != stored["maps"]:
+        maps = maps_from_hdulist(hdus, stored.fields["frame"], stored.grid)
+    if ids != stored.ids or checksum(maps) != stored.maps_checksum:
         raise InputError(
             f"The files in {directory} do not belong together: one was edited or comes from "
             "another search. Write the result again."
         )
-    findings = Findings(clusters=clusters, density=maps, **fields)
+    findings = Findings(clusters=clusters, density=maps, **stored.fields)
     if "image" in clusters.meta and (stars_path := directory / STARS_FILE).is_file():
         with open_fits(stars_path) as hdus:
             return with_stars(findings, hdus, stars_path)
@@ -82,7 +82,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
 
 
 def is_survey(directory: Path) -> bool:
-    """Whether the table of clusters in a directory is that of a survey."""
+    """Whether the table of clusters in a directory is that of a survey, which counts its tiles."""
     recover(directory)
     with suppress(OSError), (directory / "clusters.ecsv").open("rb") as stream:
         for line in stream:

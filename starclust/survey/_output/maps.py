@@ -14,7 +14,7 @@ from starclust._geometry.grid import Grid, block_sum
 from starclust._geometry.polygons import Shape, paint, polygonal
 from starclust._results import DensityMap, Findings
 from starclust._storage import write_maps
-from starclust._storage.maps import native
+from starclust._storage.maps import grid_from, native
 from starclust._storage.version import stamp
 from starclust.survey._run.job import Job
 from starclust.survey._run.records import Subfield, load_census
@@ -70,9 +70,7 @@ def save_tile_maps(job: Job, name: str, findings: Findings) -> Grid:
 
 def label_tile_maps(job: Job, subfield: Subfield, clusters: list[tuple[int, Shape, Frame]]) -> None:
     """Paint clusters, given by their id, boundary and projection, into the maps of a search."""
-    grid = Grid(
-        tuple(subfield.grid["origin"]), subfield.grid["pixel"], tuple(subfield.grid["shape"])
-    )
+    grid = grid_from(subfield.grid)
     box = shapely.box(*grid.to_plane(np.array([[0, 0], grid.shape[::-1]]) - 0.5).ravel())
     shapes = {n: polygonal(reproject(s, frame, subfield.frame) & box) for n, s, frame in clusters}
     shapes = {number: shape for number, shape in shapes.items() if not shape.is_empty}
