@@ -77,10 +77,10 @@ def _numbers(column: Any, label: str) -> Cells:
     return Cells(np.where(missing | ~np.isfinite(data), np.nan, data.astype(float)), skipped)
 
 
-def read_cells(table: Table, name: str) -> Cells:
+def read_cells(table: Table, name: str, *, can_be_whole: bool = True) -> Cells:
     """Return a column of measurements, with NaN for blanks, stray words and fill values."""
     values, skipped = _numbers(table[name], f"The column {name!r}")
-    is_fill = np.isin(values, fill_values(values))
+    is_fill = np.isin(values, fill_values(values, can_be_whole=can_be_whole))
     if is_fill.any():
         fills = f"a fill value such as {values[is_fill][0]:g} in {_rows(is_fill.sum())}"
         skipped = f"{skipped} and {fills}" if skipped else fills

@@ -57,7 +57,8 @@ class Catalog:
 
     @property
     def row_positions(self) -> Floats:
-        """The position of every row of `table`, NaN for those that are not among `rows`."""
-        positions = np.full((len(self.table), self.positions.shape[1]), np.nan)
-        positions[self.rows] = self.positions
+        """The ICRS position of every row of `table`; NaN if it has none, or is not in `rows`."""
+        positions = np.full((len(self.table), 2), np.nan)
+        if self.on_sky:
+            positions[self.rows] = self.positions
         return positions

@@ -1,7 +1,7 @@
 """Magnitudes, colours and masses: their columns, their errors, and fluxes in their place."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,18 +77,27 @@ def known_bands(table: Table) -> dict[str, str]:
 
 def read_magnitude(table: Table, given: Any) -> Measured | None:
     """Return the given magnitudes, or the first that are recognised."""
-    given = find_band(table, MAGNITUDES, ["phot.mag"]) if given is None else given
-    return None if given is None else _photometry(table, given, "magnitude")
+    if given is not None:
+        return _photometry(table, given, "magnitude")
+    name = find_band(table, MAGNITUDES, ["phot.mag"])
+    return None if name is None else _unless_refused(read_magnitude, table, name)
+
+
+def _unless_refused(read: Callable[..., Measured | None], *arguments: Any) -> Measured | None:
+    """Read columns that nobody asked for; if they are of no use, that is worth only a note."""
+    try:
+        return read(*arguments)
+    except InputError as error:
+        warn(str(error))
+        return None
 
 
 def read_color(table: Table, given: str | Sequence[str] | None) -> Measured | None:
     """Return a colour, from its own column or as the difference of two magnitudes."""
-    given = find_band(table, COLORS) if given is None else given
     if given is None:
-        pairs = ([find_band(table, [name]) or "" for name in pair] for pair in COLOR_PAIRS)
-        given = next((pair for pair in pairs if all(pair)), None)
-    if given is None:
-        return None
+        pairs = ([find_band(table, [name]) for name in pair] for pair in COLOR_PAIRS)
+        found = find_band(table, COLORS) or next(filter(all, pairs), None)
+        return None if found is None else _unless_refused(read_color, table, found)
     names = _terms(table, given) if isinstance(given, str) else list(given)
     if len(names) not in (1, 2):
         raise InputError("color must name one column of colours, or two of magnitudes.")
@@ -203,6 +212,8 @@ def _read_band(table: Table, name: str, option: str) -> _Band:
             remarks.insert(0, "fluxes, turned into magnitudes")
         elif source.error_kind is ErrorKind.SIGNAL_TO_NOISE:  # it is that of the flux
             errors = _MAG_PER_FRACTION * errors / np.abs(values)
+        elif source.unit is not None:  # such as mmag
+            values, errors = values * source.unit.to(u.mag), errors * source.unit.to(u.mag)
     return _Band(source, values, errors, flux_unit, remarks)
 
 
@@ -214,7 +225,7 @@ def _in_maggies(unit: u.UnitBase) -> float:
 def _is_called_flux(source: Source) -> bool:
     plain = plain_name(source.column)
     if source.unit is not None:
-        return not source.unit.is_equivalent(u.mag) and "mag" not in str(source.unit).split("(")
+        return not source.unit.is_equivalent(u.mag)
     return "mag" not in plain and _FLUX_NAME.search(plain) is not None
 
 
@@ -281,7 +292,8 @@ def read_bands(
     for term, band in bands.items():
         low, high = _POSSIBLE_COLORS if term in colors else _POSSIBLE
         is_impossible = (band.values < low) | (band.values > high)
-        if 2 * is_impossible.sum() > np.isfinite(band.values).sum():
+        # A fill value may be in most rows, but is only one of the distinct values.
+        if 2 * len(np.unique(band.values[is_impossible])) > len(np.unique(band.values)) > 1:
             raise InputError(
                 f"The column {band.source.column} is typically {np.nanmedian(band.values):.3g} "
                 f"mag, which is no apparent magnitude or colour. Calibrate it, or name another in "
@@ -297,7 +309,7 @@ def read_bands(
         term: np.where(band.errors < _WORST_ERROR, band.errors, usual[term])
         for term, band in bands.items()
     }
-    estimated = [band.source.column for band in bands.values() if not band.source.errors]
+    estimated = [b.source.column for b in bands.values() if not np.any(b.errors < _WORST_ERROR)]
     if estimated and note_estimates:
         warn(
             f"The errors of {' and '.join(estimated)} were not found, so they are estimated as "
@@ -329,7 +341,9 @@ def used_bands(table: Table, names: Sequence[str]) -> list[Used]:
                 quantity="colour" if is_color(table, name) else "magnitude",
                 columns=[band.source.column for band in bands],
                 unit=bands[0].source.given_unit or str(bands[0].flux_unit or u.mag),
-                errors=[band.source.errors for band in bands if band.source.errors],
+                errors=[
+                    str(band.source.errors) for band in bands if np.isfinite(band.errors).any()
+                ],
                 remarks=[remark for band in bands for remark in band.remarks],
             )
         )

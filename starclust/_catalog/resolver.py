@@ -12,7 +12,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from starclust._base import Floats, InputError
+from starclust._base import Floats, InputError, warn
 from starclust._catalog.measured import Cells, holds_numbers, numbers, read_cells
 from starclust._vocabulary.fills import is_usual_fill
 from starclust._vocabulary.names import columns_with_ucd, resolve_column
@@ -26,7 +26,14 @@ from starclust._vocabulary.quantities import (
 from starclust._vocabulary.units import measured_unit, unit_in_name
 from starclust._vocabulary.values import unmask
 
+#: Fewer values than this say too little about their scatter.
+_FEWEST_COMPARED = 20
+#: In mas, mas/yr, km/s or mag, hardly a catalogue has typical errors as large. Chosen by judgement.
+_POOR_ERROR = 5
+#: An error or a weight beyond this may be a fill value. Below, 9.99 may be the error of many stars.
+_LARGE_ERROR = 90
 _WITH_UNIT = re.compile(r"(.+?)\s*\[([^\[\]]+)\]")  # as in pmra[arcsec/yr]
+_NO_COSINE = re.compile(r"(?i)[ ,;]*no[ -]?cos\w*$")  # as in pm_ra[mas/yr no cos]
 _ZERO_POINT = re.compile(r"(?i)zp\s*(-?\d+\.?\d*)")  # as in flux[zp25]
 
 
@@ -72,9 +79,15 @@ class Source:
         return f"{self.column}[{self.given_unit}]" if self.given_unit else self.column
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """The columns that are read."""
-        return (self.column,) if self.errors is None else (self.column, self.errors)
+    def has_usual_name(self) -> bool:
+        """Whether its name has one of the quantity's stems."""
+        return self.spelling.stem in self.quantity.stems
+
+    @property
+    def lacks_cosine(self) -> bool:
+        """Whether it is a motion in longitude without the cosine, as any in seconds of time is."""
+        is_in_time = self.unit is not None and self.unit.is_equivalent(u.s / u.yr)
+        return _NO_COSINE.search(self.given_unit) is not None or is_in_time
 
 
 def candidates(table: Table, quantity: Quantity) -> list[Source]:
@@ -109,7 +122,7 @@ def named_source(table: Table, given: str, quantity: Quantity, option: str) -> S
     zero_point = _ZERO_POINT.fullmatch(text)
     # A flux of 1 has the magnitude of the zero point, and a maggy is the flux of magnitude 0.
     unit = u.Unit(10 ** (-0.4 * float(zero_point[1])) * u.mgy) if zero_point else None
-    if (unit := unit or measured_unit(text)) is None:
+    if (unit := unit or measured_unit(_NO_COSINE.sub("", text))) is None:
         raise InputError(f"{text!r}, after {name} in {option}, is no unit that astropy knows.")
     source = _source(table, resolve_column(name, table.colnames, option), quantity)
     return replace(source, unit=unit, given_unit=text)
@@ -133,7 +146,7 @@ def find_errors(table: Table, source: Source, other_names: Sequence[str] = ()) -
     `other_names` are further plain names that the value's errors may be named after.
     """
     quantity, own = source.quantity, [plain_name(source.column)]
-    if source.spelling.stem in quantity.stems:
+    if source.has_usual_name:
         own += [source.spelling.with_stem(stem) for stem in quantity.stems]
     for name, kind in error_columns(table.colnames, [*own, *other_names]):
         if holds_numbers(table[name]):
@@ -184,10 +197,29 @@ def read_source(table: Table, source: Source) -> tuple[Cells, Floats]:
 
     Either is NaN where it is missing. An inverse variance of 0 says that there is no value.
     """
-    cells = read_cells(table, source.column)
+    cells = read_cells(table, source.column, can_be_whole=source.quantity.unit != u.mag)
     errors = read_errors(table, source, cells.values)
     cells.values[np.isinf(errors)] = np.nan
-    return cells, np.where(np.isfinite(errors), errors, np.nan)
+    errors[np.isinf(errors)] = np.nan
+    if _are_too_large(errors, cells.values):
+        warn(
+            f"The errors in {source.errors} are far larger than the scatter of {source.column}, "
+            "so they are in another unit, or no errors. They are not used."
+        )
+        errors[:] = np.nan
+    return cells, errors
+
+
+def _are_too_large(errors: Floats, values: Floats) -> bool:
+    """Tell errors that exceed the whole range of the values, which includes their noise.
+
+    A table that was cut to a narrow range has such errors too, so they must also be very poor.
+    """
+    both = np.isfinite(errors + values)
+    if both.sum() < _FEWEST_COMPARED:
+        return False
+    low, high = np.quantile(values[both], [0.05, 0.95])  # 3.3 sigma, if there is only noise
+    return bool(np.median(errors[both]) > max(high - low, _POOR_ERROR))
 
 
 def read_errors(table: Table, source: Source, values: Floats) -> Floats:
@@ -195,8 +227,7 @@ def read_errors(table: Table, source: Source, values: Floats) -> Floats:
     if source.errors is None:
         return np.full(len(table), np.nan)
     given = numbers(table[source.errors], f"The column {source.errors!r}")
-    # Many stars may have the same error, and 9.99 may be a real one.
-    large = np.flatnonzero(np.abs(given) > 90)
+    large = np.flatnonzero(np.abs(given) > _LARGE_ERROR)
     given[large[is_usual_fill(given[large])]] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         match source.error_kind:
@@ -221,6 +252,8 @@ def _error_scale(source: Source) -> float:
 
 def skipped_remarks(sources: Sequence[Source], cells: Sequence[Cells]) -> list[str]:
     """Say which cells of some columns were taken for no value, though they are not blank."""
+    if len({own.skipped for own in cells}) == 1:
+        return [cells[0].skipped] if cells[0].skipped else []
     pairs = zip(sources, cells, strict=True)
     return [f"{source.column} has {own.skipped}" for source, own in pairs if own.skipped]
 

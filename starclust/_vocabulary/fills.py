@@ -35,7 +35,7 @@ def is_usual_fill(values: Floats) -> Bools:
     return (is_nines | np.isin(distinct, _INTEGER_LIMITS) | (distinct > _HUGE))[inverse]
 
 
-def fill_values(values: Floats) -> Floats:
+def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:
     """Return the distinct values of a column that stand for no measurement.
 
     A value must both be one that people use as a fill, and stand out in this column. Either alone
@@ -45,6 +45,8 @@ def fill_values(values: Floats) -> Floats:
     ----------
     values
         The column, of shape (n_rows,), which may hold NaN.
+    can_be_whole
+        Whether many stars could share a whole number. In magnitudes, a pile at 20 or 30 is a fill.
     """
     known = values[np.isfinite(values)]
     distinct, counts = np.unique(known, return_counts=True)
@@ -60,7 +62,8 @@ def fill_values(values: Floats) -> Floats:
     # Others, such as 0 and -1, could be measurements, and must be far commoner than those are.
     for k in _spikes(counts):
         others = known[known != distinct[k]]
-        is_fill[k] |= is_usual[k] or _is_round(distinct[k]) or _is_average(distinct[k], others)
+        is_round = _is_round(distinct[k]) or (distinct[k] % 1 == 0 and not can_be_whole)
+        is_fill[k] |= is_usual[k] or is_round or _is_average(distinct[k], others)
     return distinct[is_fill]
 
 

@@ -53,6 +53,8 @@ _NOT_THE_VALUE = re.compile(
     r"min|max|lo|low(er)?|hi|high|upp?(er)?|zpt?|zero|offset|bias|correction|diff|delta|resid.*|"
     r"abs|excess|n|nb|num|has|is|ok|good|mask|weight|true|model|pred.*|lim(it)?|disp.*|spread"
 )
+# VizieR puts a letter before a name for its error, flag, count and so on: e_pmRA, o_Gmag, RPlx.
+_VIZIER_PREFIXES = frozenset("bdeflnoqrsuwx")
 # Stems this long do not turn up by chance at the end of another word, as "rv" does in "observ".
 _LONG_STEM = 4
 
@@ -71,16 +73,23 @@ def spelling_of(name: str, stems: Sequence[str]) -> Spelling | None:
             continue
         before = [joined[a : min(b, start)] for a, b in itertools.pairwise(breaks) if a < start]
         after = [joined[a:b] for a, b in itertools.pairwise(breaks) if a >= stop]
-        return Spelling(joined[:start], stem, joined[stop:]) if _is_tag(before, after) else None
+        return (
+            Spelling(joined[:start], stem, joined[stop:]) if _is_tag(before, stem, after) else None
+        )
     return None
 
 
-def _is_tag(before: list[str], after: list[str]) -> bool:
+def _is_tag(before: list[str], stem: str, after: list[str]) -> bool:
     """Tell whether the words round a stem could only say where the column came from."""
-    if before and len(before[0]) == 1 and before[0].isalpha():
-        return False  # VizieR's e_pmRA, o_Gmag, RPlx; but pandas appends _x and _y
+    if len(before) == 1 and before[0] in _VIZIER_PREFIXES:
+        return False
     others = [word for word in before + after if not _SURVEY.fullmatch(word)]
-    return len(others) <= 1 and not any(map(_NOT_THE_VALUE.fullmatch, others))
+    if any(map(_NOT_THE_VALUE.fullmatch, others)):
+        return False
+    # parallax_corr is a corrected parallax, but parallax_pseudocolour_corr a correlation; and two
+    # letters begin too many other names, such as rv_template_teff.
+    has_room = len(stem) > 2 and not {"cor", "corr", "correlation"} & set(others)
+    return len(others) <= (2 if has_room else 1)
 
 
 def plain_name(name: str) -> str:

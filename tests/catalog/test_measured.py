@@ -81,6 +81,8 @@ def renamed(stars, names):
         "pmRA (mas/y)|pmDE (mas/y)|Plx [mas]|e_pmRA (mas/y)|e_pmDE (mas/y)|e_Plx [mas]",
         "pmra_masyr|pmdec_masyr|plx_mas|pmra_err_masyr|pmdec_err_masyr|plx_err_mas",
         "\u03bc\u03b1*|\u03bc\u03b4|\u03d6|\u03c3\u03bc\u03b1*|\u03c3\u03bc\u03b4|\u03c3\u03d6",
+        "g.pmra|g.pmdec|g.plx|g.pmra_e|g.pmdec_e|g.plx_e",
+        "pmra_my_run|pmdec_my_run|plx_my_run|dpmra_my_run|dpmdec_my_run|dplx_my_run",
         "pmraG|pmdecG|parallaxG|pmraG_err|pmdecG_err|parallaxG_err",
     ],
 )
@@ -233,6 +235,45 @@ def test_small_motions_with_larger_errors_are_only_questioned(stars):
     stars["pmdec"] /= 200
     with pytest.warns(StarclustWarning, match="If it is in arcsec / yr"):
         assert_same(read_astrometry(stars), stars)
+
+
+@pytest.mark.parametrize(
+    ("given", "unit", "scale"),
+    [("pmra[mas/yr no cos]", None, 1), ("pmra", "s/yr", 15_000), ("pmra[ms/yr]", None, 15)],
+)
+def test_motions_without_the_cosine(stars, given, unit, scale):
+    table = stars.copy()
+    for name in "pmra", "pmra_error":
+        table[name] /= scale * np.cos(np.radians(stars["dec"]))
+    table["pmra"].unit, table["pmdec"].unit = unit, "mas/yr"
+    found = read_astrometry(table, [given, "pmdec"])
+    assert_same(found, stars)
+    back = simulated_astrometry(table, found, found.values, array(stars, ["ra", "dec"]))
+    np.testing.assert_allclose(back["pmra"], table["pmra"])
+
+
+def test_near_a_pole_a_missing_cosine_shows(stars):
+    stars["dec"] -= 20
+    positions = array(stars, ["ra", "dec"])
+    read_astrometry(stars, positions=positions)
+    stars["pmra"] /= np.cos(np.radians(stars["dec"]))
+    with pytest.warns(StarclustWarning, match=r"'pmra\[mas/yr no cos\]' pmdec"):
+        read_astrometry(stars, positions=positions)
+
+
+def test_errors_larger_than_the_scatter_are_not_used(stars):
+    stars["parallax_error"] *= 1000
+    with pytest.warns(StarclustWarning, match="parallax_error are far larger"):
+        found = read_astrometry(stars)
+    assert found.variances.all(axis=0).tolist() == [True, True, False]
+    assert found.used[1].errors == []
+
+
+def test_a_declared_unit_is_questioned_but_kept(stars):
+    stars["parallax"] = 1000 / stars["parallax"]
+    stars["parallax"].unit = "mas"
+    with pytest.warns(StarclustWarning, match=r"said to be in mas.*'parallax\[pc\]'"):
+        assert read_astrometry(stars).units[2] == u.mas
 
 
 def test_very_near_and_very_far_stars_are_left_alone(stars):
@@ -398,8 +439,9 @@ def test_fluxes_on_an_unknown_scale_are_refused(stars, name, zero_point):
         read_bands(table, [name])
 
 
-def test_magnitudes_that_are_mostly_fills_are_no_fluxes(stars):
-    stars["g"][: N * 2 // 3] = 99
+@pytest.mark.parametrize("fill", [99, 37.5, 30, 20, 0])
+def test_magnitudes_that_are_mostly_fills_are_no_fluxes(stars, fill):
+    stars["g"][: N * 2 // 3] = fill
     assert np.isfinite(read_bands(stars, ["g"])[0]).sum() == N // 3
 
 

@@ -184,11 +184,17 @@ def _ranked_pairs(table: Table, parallaxes: list[Source]) -> list[_Pair]:
     pairs = []
     for frame, (along, across) in MOTIONS.items():
         easts, norths = candidates(table, along), candidates(table, across)
-        alike = [(a, b) for a in easts for b in norths if a.spelling.tag == b.spelling.tag]
-        pairs += [_Pair(east, north, frame) for east, north in alike]
-        # Under names that say nothing, the UCDs may still tell.
-        if easts and norths and not alike and columns_with_ucd(table, along.ucd):
-            pairs.append(_Pair(easts[0], norths[0], frame))
+        alike = [
+            (east, north)
+            for east, north in itertools.product(easts, norths)
+            if east.has_usual_name and north.has_usual_name
+            if east.spelling.tag == north.spelling.tag
+        ]
+        # Under other names the UCDs may still tell, and the order shows which belong together.
+        paired = {source.column for pair in alike for source in pair}
+        rest = ([each for each in own if each.column not in paired] for own in (easts, norths))
+        described = list(zip(*rest, strict=False)) if columns_with_ucd(table, along.ucd) else []
+        pairs += [_Pair(east, north, frame) for east, north in alike + described]
 
     with_parallax = {source.spelling.tag for source in parallaxes}
     positions = decorated_pairs(table.colnames, "equatorial")

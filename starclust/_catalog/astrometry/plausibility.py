@@ -29,6 +29,8 @@ _LOWEST_SPEED, _HIGHEST_SPEED = 0.7, 2500.0
 _NEAREST_STAR = 770.0
 #: Distances with a median below this are in kpc, as no cluster is nearer than 40 pc.
 _FEWEST_PARSECS = 30.0
+#: The most by which the spreads of a field's motions along two axes differ.
+_MOST_ANISOTROPY = 2.5
 #: Fewer values than this say too little about their unit.
 _FEWEST_VALUES = 10
 
@@ -44,6 +46,35 @@ class Settled(NamedTuple):
     note: str = ""
 
 
+def in_mas_per_year(unit: u.UnitBase) -> float:
+    """Return the size of a unit of proper motion. A second of time is 15 seconds of arc."""
+    if unit.is_equivalent(u.s / u.yr):
+        return 15_000 * float(unit.to(u.s / u.yr))
+    return float(unit.to(MAS_PER_YEAR))
+
+
+def cosine_note(sources: list[Source], motions: Floats, declinations: Floats) -> str:
+    """Point out motions in right ascension that seem to lack the factor cos(dec).
+
+    Without it, they are spread 1 / cos(dec) times too widely. A real field's motions are up to
+    twice as spread along one axis as along the other, so this shows only near the poles.
+    """
+    east, north = sources
+    spreads = [_median(np.abs(own - _median(own))) for own in motions.T]
+    stretch = 1 / _median(np.cos(np.radians(declinations)))
+    if east.given_unit or east.lacks_cosine or not spreads[1] > 0:
+        return ""
+    ratio = spreads[0] / spreads[1]
+    if not (ratio > _MOST_ANISOTROPY and stretch / 2 < ratio < 2 * stretch and stretch > 2):
+        return ""
+    unit = str(east.unit or MAS_PER_YEAR).replace(" ", "")
+    return (
+        f"{east.column} is spread {ratio:.1f} times as widely as {north.column}, as if it lacked "
+        f"the factor cos(dec). If so, say it in {MOTION_OPTION}: '{east.column}[{unit} no cos]' "
+        f"{north.column}."
+    )
+
+
 def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[Settled]:
     """Settle the units of the two components of a proper motion.
 
@@ -54,14 +85,17 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
     values, errors
         As they stand in the table, each of shape (n_rows, 2), with NaN for what is missing.
     """
-    for source in sources:
+    for source, in_time in zip(sources, ([u.s / u.yr], []), strict=True):
         _refuse_errors(source, MOTION_OPTION)
-        _require_kind(source, [MAS_PER_YEAR, u.mas], MOTION_OPTION)
-    # A unit that one component states holds for the other. That of pmra_mas is per year.
-    stated = [source.unit or sources[1 - k].unit for k, source in enumerate(sources)]
+        _require_kind(source, [MAS_PER_YEAR, u.mas, *in_time], MOTION_OPTION)
+    # A unit that one component states holds for the other, but beside s/yr stands arcsec/yr.
+    east_unit, north_unit = (source.unit for source in sources)
+    is_in_time = east_unit is not None and east_unit.is_equivalent(u.s / u.yr)
+    stated = [east_unit or north_unit, north_unit or (u.arcsec / u.yr if is_in_time else east_unit)]
+    # That of pmra_mas is per year.
     units = [unit / u.yr if unit and unit.is_equivalent(u.mas) else unit for unit in stated]
     units = [unit or MAS_PER_YEAR for unit in units]
-    scales = np.array([unit.to(MAS_PER_YEAR) for unit in units])
+    scales = np.array([in_mas_per_year(unit) for unit in units])
     motion, error = _median(np.hypot(*(values * scales).T)), _median(errors * scales)
     as_stated = [Settled(unit) for unit in units]
     if any(source.given_unit for source in sources) or not motion > 0:
@@ -104,7 +138,12 @@ def parallax_unit(
     _refuse_errors(source, PARALLAX_OPTION)
     _require_kind(source, [u.mas, u.pc, u.mag], PARALLAX_OPTION)
     name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
-    is_named_so = source.spelling.stem in source.quantity.stems
+    is_named_so = source.has_usual_name
+    if source.unit == u.mas and not source.given_unit:
+        if (likely := _parallax_unit_by_size(values, errors, motions)) != u.mas:
+            finding = f"The column {name} is said to be in mas, but is typically {typical:.4g}"
+            remedy = f"say so in {PARALLAX_OPTION}: '{name}[{likely}]'"
+            return Settled(u.mas, f"{finding}. If it is in {likely}, {remedy}.")
     if source.unit is not None:
         return Settled(source.unit)
     if not is_named_so and _MODULUS.search(plain):
@@ -117,7 +156,7 @@ def parallax_unit(
         finding = f"is typically {typical:.2g}, which fits no field in mas, so it is read in {unit}"
     else:
         what = "distance moduli" if unit == u.mag else f"distances in {unit}"
-        finding = f"seems to hold {what}, typically {typical:.3g}; they are turned into parallaxes"
+        finding = f"seems to hold {what}, typically {typical:.4g}; they are turned into parallaxes"
     remedy = f"If that is wrong, give the unit in {PARALLAX_OPTION}: '{name}[mas]'"
     return Settled(unit, f"The column {name} {finding}. {remedy}.")
 
@@ -145,7 +184,7 @@ def _refuse_errors(source: Source, option: str) -> None:
     """Refuse a column such as ``parallax_error``, unless the user insists by giving its unit."""
     name, stems = plain_name(source.column), source.quantity.stems
     is_of_errors = _NO_MEASUREMENT.search(name) or name in {f"e{s}" for s in stems}
-    is_suspect = source.spelling.stem not in stems and any(stem in name for stem in stems)
+    is_suspect = not source.has_usual_name and any(stem in name for stem in stems)
     if is_suspect and is_of_errors and not source.given_unit:
         unit = str(source.quantity.unit).replace(" ", "")
         raise InputError(

@@ -1,18 +1,17 @@
 """Read the chosen columns as ICRS proper motions and parallaxes, with errors and correlations."""
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord, position_angle
 from astropy.table import Column, Table
 
 from starclust._base import Floats, InputError, quietly, warn
 from starclust._catalog.astrometry.choosing import (
-    MAS_PER_YEAR,
     MOTION_OPTION,
     PARALLAX_OPTION,
     QUANTITIES,
@@ -20,9 +19,21 @@ from starclust._catalog.astrometry.choosing import (
     Columns,
     find_astrometry,
 )
-from starclust._catalog.astrometry.plausibility import Settled, motion_units, parallax_unit
+from starclust._catalog.astrometry.plausibility import (
+    Settled,
+    cosine_note,
+    in_mas_per_year,
+    motion_units,
+    parallax_unit,
+)
+from starclust._catalog.astrometry.rotation import (
+    latitude_cosines,
+    north_angles,
+    rotated,
+    rotations,
+)
 from starclust._catalog.load import load_catalog
-from starclust._catalog.measured import Measured, numbers
+from starclust._catalog.measured import Cells, Measured, numbers
 from starclust._catalog.resolver import (
     Quantity,
     Used,
@@ -34,7 +45,7 @@ from starclust._catalog.resolver import (
     skipped_remarks,
     stated_unit,
 )
-from starclust._vocabulary.frames import parse_frame, with_coordinate_motions
+from starclust._vocabulary.frames import with_coordinate_motions
 
 RADIAL_VELOCITY = Quantity(
     ("radialvelocity", "rv", "vrad", "rvel", "radvel", "hrv", "vhelio", "vhelioavg", "vlos"),
@@ -103,8 +114,8 @@ def read_astrometry(
     proper_motion, parallax
         The user's names for the columns, each perhaps with a unit: ``pmra[arcsec/yr]``.
     positions
-        ICRS degrees of shape (n_rows, 2), which only motions in another frame need. By default they
-        are recognised in the table.
+        ICRS degrees of shape (n_rows, 2), which few kinds of motion need. By default they are
+        recognised in the table.
     """
     table = with_coordinate_motions(table)
     found = find_astrometry(table, proper_motion, parallax)
@@ -117,20 +128,35 @@ def read_astrometry(
     # Rows of zeros stand for no measurement, as in tables whose blanks were filled.
     values[~np.nan_to_num(values).any(axis=1)] = np.nan
 
+    # Some motions need the positions: those in another frame, and those without cos(dec).
+    east = found.sources["pmra"] if "pmra" in keys else None
+    if east is not None and positions is None and (found.frame != "icrs" or east.lacks_cosine):
+        positions = _positions(table)
+    if east is not None and positions is not None and east.lacks_cosine:
+        cosines = latitude_cosines(positions, found.frame)
+        values[:, 0] *= cosines
+        errors[:, 0] *= cosines
+
     settled = _to_standard_units(found, keys, values, errors)
+    notes = [each.note for each in settled] + _rival_notes(table, found, keys)
     values[np.abs(values) > [_LARGEST[key] for key in keys]] = np.nan
     variances = np.column_stack([_without_gaps(column) for column in errors.T]) ** 2
     correlations = _correlations(table, found, keys)
-    if found.frame != "icrs" and "pmra" in keys:
-        angles = _north_angles(_positions(table) if positions is None else positions, found.frame)
-        values, variances, correlations = _rotated(values, variances, correlations, angles)
+
+    if east is not None and positions is not None:
+        if found.frame == "icrs":
+            sources = [found.sources[key] for key in _MOTION]
+            notes.append(cosine_note(sources, values[:, :2], positions[:, 1]))
+        else:
+            angles = north_angles(positions, found.frame)
+            values, variances, correlations = rotated(values, variances, correlations, angles)
     values[np.isnan(values).any(axis=1)] = np.nan
 
-    for note in filter(None, [*(each.note for each in settled), *_rival_notes(table, found, keys)]):
+    for note in filter(None, notes):
         warn(note)
     units = dict(zip(keys, (each.unit for each in settled), strict=True))
     used = [
-        _used(found, group, units, [read[key][0] for key in group])
+        _used(found, group, units, [read[key] for key in group])
         for group in (_MOTION, ["parallax"])
         if group[0] in keys
     ]
@@ -182,7 +208,7 @@ def _to_standard_units(
     if "pmra" in keys:
         sources = [found.sources[key] for key in _MOTION]
         settled = motion_units(sources, values[:, :2], errors[:, :2])
-        scales = [each.unit.to(MAS_PER_YEAR) for each in settled]
+        scales = [in_mas_per_year(each.unit) for each in settled]
         values[:, :2] *= scales
         errors[:, :2] *= scales
         total_motion = np.hypot(values[:, 0], values[:, 1])
@@ -243,51 +269,6 @@ def _positions(table: Table) -> Floats:
         return load_catalog(table).row_positions
 
 
-def _north_angles(positions: Floats, frame: str) -> Floats:
-    """Return the position angle, in radians, of another frame's north at some ICRS positions."""
-    pole = SkyCoord(0 * u.deg, 90 * u.deg, frame=parse_frame(frame)).icrs
-    ra, dec = np.radians(positions.T)
-    return position_angle(ra, dec, pole.ra.rad, pole.dec.rad).rad
-
-
-def _rotations(angles: Floats, n_quantities: int) -> Floats:
-    """Return the matrices that turn motions to ICRS, of shape (n_rows, n_quantities, n_quantities).
-
-    With the frame's north at the position angle t, and the parallax left as it is:
-
-        pmra  =  cos(t) pm_east + sin(t) pm_north
-        pmdec = -sin(t) pm_east + cos(t) pm_north
-    """
-    matrices = np.tile(np.eye(n_quantities), (len(angles), 1, 1))
-    matrices[:, 0, 0] = matrices[:, 1, 1] = np.cos(angles)
-    matrices[:, 0, 1], matrices[:, 1, 0] = np.sin(angles), -np.sin(angles)
-    return matrices
-
-
-def _rotated(
-    values: Floats, variances: Floats, correlations: Floats, angles: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Turn motions to ICRS, with their covariance C as R C R^T; the shapes are `Astrometry`'s."""
-    size = values.shape[1]
-    rotations = _rotations(np.nan_to_num(angles), size)
-    turned = np.einsum("nij,nj->ni", rotations, values)
-    turned[np.isnan(angles)] = np.nan
-    if not variances[:, :2].all():
-        variances = variances * (np.arange(size) == 2)  # one error alone cannot be turned
-        return turned, variances, np.zeros_like(correlations)
-
-    first, second = np.triu_indices(size, 1)
-    sigmas = np.sqrt(variances)
-    covariances = np.eye(size) * variances[:, None]
-    covariances[:, first, second] = correlations * sigmas[:, first] * sigmas[:, second]
-    covariances[:, second, first] = covariances[:, first, second]
-    covariances = rotations @ covariances @ rotations.transpose(0, 2, 1)
-
-    variances = np.einsum("nii->ni", covariances).copy()
-    products = np.sqrt(variances[:, first] * variances[:, second])
-    return turned, variances, covariances[:, first, second] / np.where(products > 0, products, 1)
-
-
 def _rival_notes(table: Table, found: Columns, keys: list[str]) -> list[str]:
     """Name both candidates where two sets of columns hold different values."""
     notes = []
@@ -309,18 +290,28 @@ def _rival_notes(table: Table, found: Columns, keys: list[str]) -> list[str]:
     return notes
 
 
-def _used(found: Columns, keys: list[str], units: dict[str, u.UnitBase], cells: list[Any]) -> Used:
+def _used(
+    found: Columns, keys: list[str], units: dict[str, u.UnitBase], read: list[tuple[Cells, Floats]]
+) -> Used:
+    """Return the account of the proper motion, or of the parallax."""
     sources = [found.sources[key] for key in keys]
-    remarks = skipped_remarks(sources, cells)
-    if keys == _MOTION and found.frame != "icrs":
-        remarks.insert(0, f"{found.frame.title()}, turned to ICRS")
-    elif not units[keys[0]].is_equivalent((u.mas, MAS_PER_YEAR)):
+    remarks = skipped_remarks(sources, [cells for cells, _ in read])
+    have_errors = [s for s, (_, own) in zip(sources, read, strict=True) if np.isfinite(own).any()]
+    if keys == _MOTION:
+        east = sources[0]
+        if found.frame != "icrs":
+            remarks.insert(0, f"{found.frame.title()}, turned to ICRS")
+        if east.lacks_cosine:
+            remarks.insert(0, f"{east.column} multiplied by the cosine of the latitude")
+        elif found.frame == "icrs" and not re.search(r"(?i)pmra|cos|star|\*", east.column):
+            remarks.insert(0, f"{east.column} taken to include cos(dec)")
+    elif not units["parallax"].is_equivalent(u.mas):
         remarks.insert(0, "distances, turned into parallaxes")
     return Used(
         quantity="proper motion" if keys == _MOTION else "parallax",
         columns=[source.column for source in sources],
         unit=", ".join(dict.fromkeys(str(units[key]).replace(" ", "") for key in keys)),
-        errors=list(dict.fromkeys(source.errors for source in sources if source.errors)),
+        errors=list(dict.fromkeys(str(source.errors) for source in have_errors)),
         remarks=remarks,
     )
 
@@ -342,11 +333,13 @@ def simulated_astrometry(
     found = astrometry.found
     assert found is not None
     if found.frame != "icrs" and "pmra" in astrometry.names:
-        rotations = _rotations(_north_angles(positions, found.frame), values.shape[1])
-        values = np.einsum("nji,nj->ni", rotations, values)
+        matrices = rotations(north_angles(positions, found.frame), values.shape[1])
+        values = np.einsum("nji,nj->ni", matrices, values)  # the transpose turns back
     stars = Table()
     for key, unit, drawn in zip(astrometry.names, astrometry.units, values.T, strict=True):
-        own = _from_parallax(drawn, unit) if key == "parallax" else drawn / unit.to(MAS_PER_YEAR)
+        own = _from_parallax(drawn, unit) if key == "parallax" else drawn / in_mas_per_year(unit)
+        if key == "pmra" and found.sources[key].lacks_cosine:
+            own = own / latitude_cosines(positions, found.frame)
         name = found.values[key]
         stars[name] = Column(own, unit=table[name].unit)
     for name in found.correlations.values():
