@@ -27,7 +27,7 @@ from starclust._vocabulary.quantities import ErrorKind, plain_name
 
 OPTION = "bands (--bands)"
 
-_ANY_BAND = Quantity((), u.mag)
+_ANY_BAND = Quantity(u.mag)
 #: Magnitudes outside this range, such as 99, 37.5 and -999, stand for no measurement; and so do
 #: colours outside the next. Both were chosen by judgement.
 _POSSIBLE, _POSSIBLE_COLORS = (-5, 35), (-9, 9.9)
@@ -59,7 +59,7 @@ def find_band(table: Table, names: Sequence[str], ucds: Sequence[str] = ()) -> s
         return found
     for stem in map(simplify, names):
         # Names as short as "mag" and "B-V" turn up within those of other things.
-        if len(stem) > 3 and (tagged := candidates(table, Quantity((stem,), u.mag))):
+        if len(stem) > 3 and (tagged := candidates(table, Quantity(u.mag, (stem,)))):
             return tagged[0].column
     return find_numeric(table, (), ucds)
 
@@ -110,7 +110,7 @@ def read_mass(table: Table, mass: Any, magnitude: Any) -> Measured | None:
     if mass is None and magnitude is None:
         mass = find_numeric(table, ["mass"], ["phys.mass"])
     if isinstance(mass, str):
-        name = named_source(table, mass, Quantity((), u.solMass), "mass").column
+        name = named_source(table, mass, Quantity(u.solMass), "mass").column
         return Measured(name, read_cells(table, name).values)
     if mass is not None:
         return _given_values(table, mass, "mass")
@@ -341,9 +341,7 @@ def used_bands(table: Table, names: Sequence[str]) -> list[Used]:
                 quantity="colour" if is_color(table, name) else "magnitude",
                 columns=[band.source.column for band in bands],
                 unit=bands[0].source.given_unit or str(bands[0].flux_unit or u.mag),
-                errors=[
-                    str(band.source.errors) for band in bands if np.isfinite(band.errors).any()
-                ],
+                errors=[str(b.source.errors) for b in bands if np.isfinite(b.errors).any()],
                 remarks=[remark for band in bands for remark in band.remarks],
             )
         )
@@ -368,9 +366,9 @@ def simulated_bands(table: Table, names: Sequence[str], values: Floats, donors: 
         if len(terms := _terms(table, name)) == 1:
             magnitudes[name] = drawn, rows
         else:
-            differences.append((*terms, drawn, rows))
+            differences.append((terms, drawn, rows))
     # A colour of two columns sets the one that is still free.
-    for blue, red, color, rows in differences:
+    for (blue, red), color, rows in differences:
         if blue not in magnitudes and red not in magnitudes:
             magnitudes[red] = _read_band(table, red, OPTION).values[rows], rows
         if blue in magnitudes:
@@ -380,7 +378,8 @@ def simulated_bands(table: Table, names: Sequence[str], values: Floats, donors: 
 
     stars = Table()
     for name, (drawn, rows) in magnitudes.items():
-        source, *_, flux_unit, _ = _read_band(table, name, OPTION)
+        band = _read_band(table, name, OPTION)
+        source, flux_unit = band.source, band.flux_unit
         own = drawn if flux_unit is None else 10 ** (-0.4 * drawn) / _in_maggies(flux_unit)
         stars[source.column] = Column(own, unit=table[source.column].unit)
         if source.errors is not None:

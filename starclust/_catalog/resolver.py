@@ -7,6 +7,7 @@ or filling a column that is understood for one of them is understood for all.
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -37,12 +38,11 @@ _NO_COSINE = re.compile(r"(?i)[ ,;]*no[ -]?cos\w*$")  # as in pm_ra[mas/yr no co
 _ZERO_POINT = re.compile(r"(?i)zp\s*(-?\d+\.?\d*)")  # as in flux[zp25]
 
 
-@dataclass(frozen=True)
-class Quantity:
-    """What a quantity may be called (the stems of its names, best first), and its usual unit."""
+class Quantity(NamedTuple):
+    """A quantity's usual unit, and what it may be called: the stems of its names, best first."""
 
-    stems: tuple[str, ...]
     unit: u.UnitBase
+    stems: tuple[str, ...] = ()
     ucd: str = ""
 
 

@@ -15,7 +15,10 @@ GAIA_MAGNITUDES = ("phot_g_mean_mag", "Gmag")
 ERROR_RATIOS = {"pmra": 1.03, "pmdec": 0.89, "parallax": 1.0}
 #: With nothing else to go by, stars are taken to be as well measured as Gaia's of this magnitude.
 _USUAL_MAGNITUDE = 17.0
+#: So many negative parallaxes tell the size of the noise. This and the last are by judgement.
 _FEWEST_NEGATIVE = 10
+#: Gaia is complete to about the first magnitude, and any beyond the second is a placeholder.
+_GAIA_LIMIT, _BEYOND_GAIA = 21, 25
 
 
 def gaia_parallax_error(magnitude: Floats | float) -> Floats:
@@ -31,29 +34,41 @@ def gaia_magnitude(table: Table) -> str | None:
 
 def with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, str]:
     """Fill in the errors that are unknown, and say from what; that is "" if all were known."""
-    is_known = astrometry.variances.all(axis=0)
+    is_known = astrometry.variances.all(axis=0)  # for each quantity
     if is_known.all():
         return astrometry, ""
     ratios = np.array([ERROR_RATIOS[name] for name in astrometry.names]) ** 2
-    parallax = astrometry.values[:, -1] if "parallax" in astrometry.names else np.zeros(0)
-    variance: Floats | float
-    if is_known.any():
-        variance = np.mean((astrometry.variances / ratios)[:, is_known], axis=1, keepdims=True)
-        source = f"those of {' and '.join(np.compress(is_known, astrometry.columns))}"
-    elif name := gaia_magnitude(table):
-        magnitude = numbers(table[name], name)
-        faint = np.quantile(known, 0.9) if len(known := magnitude[magnitude < 25]) else 21
-        variance = gaia_parallax_error(np.where(magnitude < 25, magnitude, faint))[:, None] ** 2
-        source = f"{name}, as for Gaia DR3"
-    elif np.count_nonzero(parallax < 0) >= _FEWEST_NEGATIVE:
-        # Only noise is negative. This errs small, which a cluster's fitted spread makes up for.
-        variance, source = np.quantile(parallax[parallax < 0], 0.75) ** 2, "the negative parallaxes"
-    else:
-        variance = gaia_parallax_error(_USUAL_MAGNITUDE) ** 2
-        source = "Gaia's typical error and each cluster's own spread"
+    variance, source = _parallax_variance(astrometry, table, ratios)
     warn(
         f"The errors of {', '.join(np.compress(~is_known, astrometry.columns))} were not found, "
         f"so they are estimated from {source}."
     )
-    variances = np.where(is_known, astrometry.variances, variance * ratios)
+    variances = np.where(is_known, astrometry.variances, np.reshape(variance, (-1, 1)) * ratios)
     return replace(astrometry, variances=variances), source
+
+
+def _parallax_variance(
+    astrometry: Astrometry, table: Table, ratios: Floats
+) -> tuple[Floats | float, str]:
+    """Estimate the variance of a parallax, for each row or for all, and say from what.
+
+    `ratios` are the variances of the quantities over that of the parallax.
+    """
+    is_known = astrometry.variances.all(axis=0)
+    if is_known.any():
+        variances = np.mean((astrometry.variances / ratios)[:, is_known], axis=1)
+        return variances, f"those of {' and '.join(np.compress(is_known, astrometry.columns))}"
+
+    if name := gaia_magnitude(table):
+        magnitudes = numbers(table[name], name)
+        is_measured = magnitudes < _BEYOND_GAIA
+        faint = np.quantile(magnitudes[is_measured], 0.9) if is_measured.any() else _GAIA_LIMIT
+        errors = gaia_parallax_error(np.where(is_measured, magnitudes, faint))
+        return errors**2, f"{name}, as for Gaia DR3"
+
+    parallaxes = astrometry.values[:, -1] if "parallax" in astrometry.names else np.zeros(0)
+    if np.count_nonzero(parallaxes < 0) >= _FEWEST_NEGATIVE:
+        # Only noise is negative. This errs small, which a cluster's fitted spread makes up for.
+        return float(np.quantile(parallaxes[parallaxes < 0], 0.75) ** 2), "the negative parallaxes"
+    variance = gaia_parallax_error(_USUAL_MAGNITUDE) ** 2
+    return variance, "Gaia's typical error and each cluster's own spread"

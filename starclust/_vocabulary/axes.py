@@ -50,6 +50,8 @@ UCDS = {
     "ecliptic": [("pos.ecliptic.lon", "pos.ecliptic.lat")],
     "plane": [("pos.cartesian.x", "pos.cartesian.y")],
 }
+# What may follow the word for an axis, in a name without punctuation: first a kind of measurement
+# and a frame, as in ALPHAWIN_J2000, raMean and X_IMAGE; then a unit, as in RAdeg.
 _SKY_ENDING = (
     r"(?:win|peak|psf|model|mean|stack|m(?=deg))?(?:icrs|sky|fk[45]|[jb]?(?:18|19|20)\d\d\d?){0,2}"
 )
@@ -74,15 +76,18 @@ _NOT_A_POSITION = re.compile(
 )
 # The same for names that run on without a break, such as SIGPMRA.
 _RUN_ON = re.compile(r"err|sig|std|rms|unc|var|cor|cov|pm|vel|off|diff|flag|mag|flux")
+# A tag that runs into the word for the axis: GAIARA and GAIADEC; posx and posy.
 _RUN_ON_AXES = {
     "equatorial": (r"ra(.+)|(.+)ra", r"dec(.+)|(.+)dec"),
     "plane": (r"(pos|pix|pixel|image|ccd|cent(?:er|re|roid))x", r"(\w+)y"),
 }
+# One column with both angles: coord, sky_position, COO_ICRS, RA/Dec (J2000).
 _BOTH_ANGLES = re.compile(
     r"(?:sky|eq|gal(?:actic)?|icrs|fk[45]|[jb]\d{4})?(?:co?ord(?:inate)?s?|coo|pos(?:ition)?s?)"
     r"(?:\d|icrs|fk[45]|gal|ecl|eq|[jb](?=\d)|deg|[hd]ms|actic|iptic)*|"
     r"ra(?:[jb]?\d{4})?(?:and)?dec?(?:icrs|fk[45]|[jb]?\d{4}|deg|[hd]ms)*"
 )
+# The names of each part of a position that is split over columns, as in CDS tables.
 SPLIT_NAMES = [
     ["RAh", "RAhour", "RAhr"],
     ["RAm", "RAmin"],
@@ -115,12 +120,12 @@ def sky_axis(name: str) -> int | None:
     simple, words = simplify(name), words_of(name)
     if simple in ("rad", "alpha", "delta") or any(map(_NOT_A_POSITION.fullmatch, words[:1])):
         return None
-    for axis, (word, pattern) in enumerate(
-        zip(("ra", "dec"), _PATTERNS["equatorial"], strict=True)
-    ):
+    for axis, word in enumerate(("ra", "dec")):
+        if _PATTERNS["equatorial"][axis].fullmatch(simple):  # RAJ2000
+            return axis
         rest = [other for other in words if other != word]
-        is_decorated = len(rest) < len(words) and not any(map(_NOT_A_POSITION.fullmatch, rest))
-        if pattern.fullmatch(simple) or (is_decorated and not system_of_both(name)):
+        is_tagged = word in words and not any(map(_NOT_A_POSITION.fullmatch, rest))  # gaia_ra
+        if is_tagged and not system_of_both(name):
             return axis
     return None
 
@@ -150,6 +155,7 @@ def counts_from_one(table: Table, x: str) -> bool:
 
 def usual_pairs(names: Sequence[str], system: str) -> list[tuple[str, str]]:
     """Pair names such as RAJ2000 and DEJ2000, by their endings as far as those agree."""
+    # For each name of either axis, its two endings: that of the frame, and that of the unit.
     lons, lats = (
         {name: match.groups() for name in names if (match := pattern.fullmatch(simplify(name)))}
         for pattern in _PATTERNS[system]
@@ -157,46 +163,59 @@ def usual_pairs(names: Sequence[str], system: str) -> list[tuple[str, str]]:
     pairs = list(itertools.product(lons, lats))
     # Alpha may be a spectral slope, and delta anything: they count only together.
     pairs = [(a, b) for a, b in pairs if a.lower().startswith("al") == b.lower().startswith("del")]
+
     alike = [(a, b) for a, b in pairs if lons[a] == lats[b]]
     if not alike and system == "equatorial":  # RA (hms) with Dec (deg); "rad" is often a radius
-        alike = [(a, b) for a, b in pairs if simplify(a) != "rad"]
-        alike = [(a, b) for a, b in alike if lons[a][0] == lats[b][0]] or alike
+        unlike = [(a, b) for a, b in pairs if simplify(a) != "rad"]
+        in_one_frame = [(a, b) for a, b in unlike if lons[a][0] == lats[b][0]]
+        alike = in_one_frame or unlike
+
     # Beside l and b there may be a magnitude B; beside RAJ2000 and DEJ2000, _RAJ2000 and _DEJ2000.
     styled = [(a, b) for a, b in alike if _style(a) == _style(b)]
     return sorted(styled or alike, key=lambda pair: simplify(pair[0]) == "alpha")
 
 
 def _style(name: str) -> tuple[bool, bool]:
+    """Return whether a name begins with an underscore, and whether with a capital."""
     return name.startswith("_"), name.lstrip("_")[:1].isupper()
 
 
 def decorated_pairs(names: Sequence[str], system: str) -> list[tuple[str, str]]:
     """Pair names that differ only in the word for the axis, such as gaia_ra and gaia_dec."""
-    stems: list[dict[tuple[str, ...], str]] = [{}, {}]
-    for name in names:
-        words = words_of(name)
-        for axis, pattern in enumerate(AXES[system]):
-            rest = tuple(word for word in words if not re.fullmatch(pattern, word))
-            if len(rest) == len(words) - 1 and not any(map(_NOT_A_POSITION.fullmatch, rest)):
-                stems[axis].setdefault(rest, name)
-    for axis, pattern in enumerate(_RUN_ON_AXES.get(system, ())):
-        for name in names:
-            match = re.fullmatch(pattern, simplify(name))
-            stem = "".join(match.groups("")) if match else ""
-            if stem and not (_NOT_A_POSITION.fullmatch(stem) or _RUN_ON.search(stem)):
-                stems[axis].setdefault((stem,), name)
-    pairs = [(name, stems[1][stem]) for stem, name in stems[0].items() if stem in stems[1]]
+    lons, lats = (_by_tag(names, system, axis) for axis in (0, 1))
+    pairs = [(name, lats[tag]) for tag, name in lons.items() if tag in lats]
     return [(a, b) for a, b in dict.fromkeys(pairs) if a != b]
+
+
+def _by_tag(names: Sequence[str], system: str, axis: int) -> dict[tuple[str, ...], str]:
+    """Return the names that have the word for an axis, by their other words."""
+    found: dict[tuple[str, ...], str] = {}
+    for name in names:  # gaia_ra, raGaia
+        words = words_of(name)
+        tag = tuple(word for word in words if not re.fullmatch(AXES[system][axis], word))
+        if len(tag) == len(words) - 1 and not any(map(_NOT_A_POSITION.fullmatch, tag)):
+            found.setdefault(tag, name)
+    for name in names if system in _RUN_ON_AXES else ():  # GAIARA
+        match = re.fullmatch(_RUN_ON_AXES[system][axis], simplify(name))
+        rest = "".join(match.groups("")) if match else ""
+        if rest and not (_NOT_A_POSITION.fullmatch(rest) or _RUN_ON.search(rest)):
+            found.setdefault((rest,), name)
+    return found
 
 
 def split_by_name(names: Sequence[str]) -> tuple[str, ...]:
     """Find RAh, RAm, RAs, DE-, DEd, DEm, DEs; the sign and the seconds may be absent."""
-    simple = {simplify(name.replace("-", "sign")): name for name in names}
+
+    def key(name: str) -> str:
+        return simplify(name.replace("-", "sign"))  # DE- must not become DE
+
+    present = {key(name): name for name in names}
     parts = [
-        next((simple[s] for n in usual if (s := simplify(n.replace("-", "sign"))) in simple), "")
-        for usual in SPLIT_NAMES
+        next((present[key(n)] for n in usual if key(n) in present), "") for usual in SPLIT_NAMES
     ]
-    return tuple(filter(None, parts)) if all(parts[i] for i in (0, 1, 4, 5)) else ()
+    ra_hours, ra_minutes, _, _, dec_degrees, dec_minutes, _ = parts
+    is_whole = ra_hours and ra_minutes and dec_degrees and dec_minutes
+    return tuple(filter(None, parts)) if is_whole else ()
 
 
 def split_parts(names: Sequence[str], table: Table) -> tuple[list[str], str | None, list[str]]:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from starclust._base import Bools, Floats
+from starclust._base import Bools, Floats, Ints
 
 #: 99, 9.9, 999, 99.9, 9.99 and so on, with up to 12 digits and 6 decimals.
 _NINES = np.sort([int("9" * n) / 10**k for n in range(2, 13) for k in range(min(n, 7))])
@@ -67,15 +67,15 @@ def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:
     return distinct[is_fill]
 
 
-def _spikes(counts: np.ndarray) -> list[int]:
+def _spikes(counts: Ints) -> Ints:
     """Return the places at which the counts of sorted, distinct values tower over those nearby."""
     if len(counts) <= 2 * _NEIGHBORS:
-        return []
+        return counts[:0]
     padded = np.pad(counts, _NEIGHBORS)
     shifts = [shift for shift in range(2 * _NEIGHBORS + 1) if shift != _NEIGHBORS]
     repeated = np.flatnonzero(counts >= _FEWEST_REPEATS)
     nearby = np.max([padded[repeated + shift] for shift in shifts], axis=0)
-    return repeated[counts[repeated] >= _SPIKE * nearby].tolist()
+    return repeated[counts[repeated] >= _SPIKE * nearby]
 
 
 def _is_round(value: float) -> bool:

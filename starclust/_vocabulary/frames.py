@@ -39,6 +39,13 @@ _ALIASES = {
     "eclfk4": "barycentricmeanecliptic",  # but for its equinox; FK4 itself is off by under 1 arcsec
 }
 _EQUINOX = re.compile(r"([JB]?)(\d{4}(?:\.\d*)?)", re.IGNORECASE)
+_OLD_EQUINOX = re.compile(
+    r"""\b(?: equinox\W{0,3} | (?=[BJ]) | (?<=\() | (?=1950\.0\b) )  # equinox 1950, B1950, (1950)
+    ([BJ]?1[89]\d[05]) (?:\.0)?\b
+    (?![-+.]\d)  # but not the name of a source, such as B1950-2345
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 def parse_frame(frame: Any) -> BaseCoordinateFrame:
@@ -84,10 +91,7 @@ def frame_label(frame: BaseCoordinateFrame) -> str:
 
 def mentioned_frame(text: str) -> str | None:
     """Return the frame of an old equinox, if that is the only one that some prose mentions."""
-    old = re.search(
-        r"(?i)\b(?:equinox\W{0,3}|(?=[BJ])|(?<=\()|(?=1950\.0\b))([BJ]?1[89]\d[05])(?:\.0)?\b(?![-+.]\d)",
-        text,
-    )
+    old = _OLD_EQUINOX.search(text)
     if re.search(r"(?i)\b(J2000|ICRS|2000\.0)\b", text):
         return None
     # A year in brackets is more often that of a paper.
@@ -234,6 +238,7 @@ def _transform(coords: SkyCoord) -> Any:
 
 
 def _system_of(equinox: str) -> str:
+    """Return the system that an equinox such as B1950, J1975 or 1950 implies."""
     letter = equinox[0].upper()
     old = letter == "B" or (letter != "J" and float(equinox) < FIRST_FK5_YEAR)
     return "fk4" if old else "fk5"
@@ -241,12 +246,12 @@ def _system_of(equinox: str) -> str:
 
 def _frame_of_keywords(table: Table) -> BaseCoordinateFrame | None:
     """Read FITS and IPAC keywords, and the frame that a reader noted for the whole table."""
-    ipac = table.meta.get("keywords")
-    keywords = {
-        str(key).upper(): str(value.get("value", "") if isinstance(value, dict) else value).strip()
-        for key, value in {**(ipac if isinstance(ipac, dict) else {}), **table.meta}.items()
-        if str(key).upper() in ("RADESYS", "RADECSYS", "EQUINOX", FRAME_KEY.upper())
-    }
+    keywords = {}
+    ipac = table.meta.get("keywords")  # which has {"value": ...} for each
+    for key, value in {**(ipac if isinstance(ipac, dict) else {}), **table.meta}.items():
+        if str(key).upper() in ("RADESYS", "RADECSYS", "EQUINOX", FRAME_KEY.upper()):
+            value = value.get("value", "") if isinstance(value, dict) else value
+            keywords[str(key).upper()] = str(value).strip()
     system = keywords.get(FRAME_KEY.upper()) or keywords.get("RADESYS") or keywords.get("RADECSYS")
     equinox = _EQUINOX.fullmatch(keywords.get("EQUINOX", ""))
     if system:

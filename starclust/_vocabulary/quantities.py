@@ -73,9 +73,8 @@ def spelling_of(name: str, stems: Sequence[str]) -> Spelling | None:
             continue
         before = [joined[a : min(b, start)] for a, b in itertools.pairwise(breaks) if a < start]
         after = [joined[a:b] for a, b in itertools.pairwise(breaks) if a >= stop]
-        return (
-            Spelling(joined[:start], stem, joined[stop:]) if _is_tag(before, stem, after) else None
-        )
+        is_tag = _is_tag(before, stem, after)
+        return Spelling(joined[:start], stem, joined[stop:]) if is_tag else None
     return None
 
 

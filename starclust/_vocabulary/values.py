@@ -21,12 +21,16 @@ MINUS_SIGNS = "\u2212\u2013\u2010\u2011"
 _PLAIN = str.maketrans(MINUS_SIGNS + "\xa0\u202f", "----  ")
 _PLAIN |= {ord(c) + 0xFEE0: ord(c) for c in "0123456789+-.,"}  # their full-width forms
 _THOUSANDS_GAP = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3})")
+# 12, -1.5e3, 1,5, 1,234.5, Fortran's 1.5D3, inf.
 _NUMBER = re.compile(
     r"[+-]?((\d+([.,]\d{3})*([.,]\d+|\.)?|[.,]\d+)([ed][+-]?\d+)?|inf(inity)?)", re.IGNORECASE
 )
+# What stands between the fields of an angle: 5h35m17s, 5:35:17, and their typographic forms.
 _MARKS = "hHdDmMsS:\xb0\xba'\"\u2032\u2033\u2019\u201d\u02b0\u1d50\u02e2"
 _TO_BLANKS = str.maketrans(_MARKS + ",", " " * len(_MARKS) + ".") | _PLAIN
+# A sign and up to three fields, once the marks are blanks.
 _FIELDS = re.compile(r"([+-]?) *(\d+\.?\d*)(?: +(\d+\.?\d*))?(?: +(\d+\.?\d*))?")
+# What stands before and from the last sign that is not of an exponent.
 _LAST_SIGN = re.compile(r"(.*[^\seE,;])[\s,;]*([+-].*)")
 # As in the IAU's names for sources: J085213.15+114051.5, or without the decimal points.
 _DESIGNATION = re.compile(
@@ -35,6 +39,8 @@ _DESIGNATION = re.compile(
 # A whole number of 16 digits or more, but not a fill value written in full: a power of ten, nines,
 # or 1e20 or the largest number in float32.
 _LONG_IDENTIFIER = re.compile(r"[+-]?(?!(10*|9+)\b|100000002004|340282346638)\d{16,}(\.0*)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_GROUPING_POINT = re.compile(r"\.(?=\d{3}(\.\d{3})*,\d)")
 _TRUTHS = ("true", "false")
 _STRIPPED_AT_ONCE = 2**14
 _PROBE = 50  # cells that are looked at one by one before a whole column is converted
@@ -136,12 +142,16 @@ def split_angles(cell: str) -> tuple[str, str] | None:
     cell = cell.translate(_PLAIN).strip("()[] ")
     if match := _DESIGNATION.fullmatch(cell):
         return match.expand(r"\1 \2 \3.\4"), match.expand(r"\5 \6 \7.\8")
-    words, signed = cell.split(), _LAST_SIGN.fullmatch(cell)
-    options = [list(signed.groups())] if signed else []
-    options.append(re.split(r"\s*[,;]\s*", cell))
-    if len(words) % 2 == 0:
-        options.append([" ".join(words[: len(words) // 2]), " ".join(words[len(words) // 2 :])])
+    options = []
+    if signed := _LAST_SIGN.fullmatch(cell):  # at the sign: 08 52 13.1 +11 40 51
+        options.append(list(signed.groups()))
+    options.append(re.split(r"\s*[,;]\s*", cell))  # at a comma: 133.05, 11.68
+    words = cell.split()
+    half, is_odd = divmod(len(words), 2)
+    if not is_odd:  # in the middle: 08 52 13.1 11 40 51
+        options.append([" ".join(words[:half]), " ".join(words[half:])])
     for parts in options:
+        # Whole numbers alone, as in 12-34 and 5,3, are a name or one number.
         if len(parts) == 2 and all(is_numeric(p) and not p.lstrip("+-").isdigit() for p in parts):
             return parts[0], parts[1]
     return None
@@ -153,17 +163,17 @@ def parse_angles(cells: Any) -> tuple[Floats, bool]:
     Returns the values in the unit of their first field, and whether they are sexagesimal.
     """
     lines = [_unmarked(cell) for cell in cells.tolist()]
-    try:
+    try:  # the quick way, if every cell has the same number of fields
         fields = np.loadtxt(lines, ndmin=2, comments=None)
     except ValueError:
         fields = np.empty((0, 0))
     if len(fields) != len(lines) or fields.shape[1] > 3:
         fields = np.array([_fields(line) for line in lines])
-    split = np.isfinite(fields[:, 1:]).any(axis=1)
-    sexagesimal = bool(2 * split.sum() > np.isfinite(fields[:, 0]).sum())
-    parts = [fields[:, 0], *np.nan_to_num(fields[:, 1:]).T]
+    has_minutes = np.isfinite(fields[:, 1:]).any(axis=1)  # fields has the shape (n_cells, 1 to 3)
+    sexagesimal = bool(2 * has_minutes.sum() > np.isfinite(fields[:, 0]).sum())
+    values = join_sexagesimal([fields[:, 0], *np.nan_to_num(fields[:, 1:]).T])
     # A lone decimal among sexagesimal hours could be in hours or in degrees, so it is not read.
-    return np.where(split == sexagesimal, join_sexagesimal(parts), np.nan), sexagesimal
+    return np.where(has_minutes == sexagesimal, values, np.nan), sexagesimal
 
 
 def join_sexagesimal(parts: list[Floats]) -> Floats:
@@ -193,11 +203,12 @@ def _unmarked(cell: str) -> str:
 
 
 def _fields(line: str) -> list[float]:
+    """Return the three numbers of ``- 0 30 12.5``, with NaN for those that are absent."""
     if match := _FIELDS.fullmatch(line):
-        return [float(match[1] + match[2]), float(match[3] or "nan"), float(match[4] or "nan")]
-    return [float(line) if re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", line) else np.nan] + [
-        np.nan
-    ] * 2
+        sign, whole, minutes, seconds = match.groups()
+        return [float(sign + whole), float(minutes or "nan"), float(seconds or "nan")]
+    is_decimal = re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", line)
+    return [float(line) if is_decimal else np.nan, np.nan, np.nan]
 
 
 def _among(cells: Any, words: tuple[str, ...]) -> Bools:
@@ -256,11 +267,11 @@ def _standard_notation(cells: Any) -> Any:
     table = _PLAIN | str.maketrans("dD", "ee")
     texts = [_THOUSANDS_GAP.sub("", cell).translate(table) for cell in cells.tolist()]
     if with_comma := [text for text in texts if "," in text]:
-        grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", t) for t in with_comma)
+        look_grouped = all(map(_GROUPED.fullmatch, with_comma))
         # A column with three decimals also looks grouped, but then nearly every cell has a comma.
-        if grouped and (any("." in text for text in texts) or len(with_comma) < 0.9 * len(texts)):
+        has_points = any("." in text for text in texts)
+        if look_grouped and (has_points or len(with_comma) < 0.9 * len(texts)):  # 1,234.5
             texts = [text.replace(",", "") for text in texts]
-        else:
-            dots = re.compile(r"\.(?=\d{3}(\.\d{3})*,\d)")
-            texts = [dots.sub("", text).replace(",", ".") for text in texts]
+        else:  # 1.234,5
+            texts = [_GROUPING_POINT.sub("", text).replace(",", ".") for text in texts]
     return np.array(texts, dtype=StringDType())

@@ -269,6 +269,11 @@ def test_errors_larger_than_the_scatter_are_not_used(stars):
     assert found.used[1].errors == []
 
 
+def test_a_table_cut_to_a_narrow_range_keeps_its_errors(stars):
+    stars["parallax"] = 2.4 + stars["parallax"] / 1000
+    assert_same(read_astrometry(stars), stars)
+
+
 def test_a_declared_unit_is_questioned_but_kept(stars):
     stars["parallax"] = 1000 / stars["parallax"]
     stars["parallax"].unit = "mas"

@@ -8,7 +8,6 @@ from starclust._catalog.astrometry.choosing import (
 )
 from starclust._catalog.astrometry.reading import (
     Astrometry,
-    astrometry_unit,
     read_astrometry,
     read_radial_velocity,
     recorded_astrometry,
@@ -19,7 +18,6 @@ __all__ = [
     "ASTROMETRY",
     "Astrometry",
     "Columns",
-    "astrometry_unit",
     "find_astrometry",
     "read_astrometry",
     "read_radial_velocity",

@@ -28,38 +28,36 @@ MAS_PER_YEAR = u.mas / u.yr
 MOTIONS = {
     "icrs": (
         Quantity(
+            MAS_PER_YEAR,
             (
                 *("pmracosdec", "pmracosde", "pmracosd", "pmrastar", "muracosdec"),
                 *("mualphacosdelta", "mualphastar", "pmra", "mura", "mualpha", "pmalpha"),
                 "propermotionra",
             ),
-            MAS_PER_YEAR,
             "pos.pm;pos.eq.ra",
         ),
         Quantity(
-            ("pmdec", "pmde", "pmdecl", "mudec", "mudelta", "pmdelta", "propermotiondec"),
             MAS_PER_YEAR,
+            ("pmdec", "pmde", "pmdecl", "mudec", "mudelta", "pmdelta", "propermotiondec"),
             "pos.pm;pos.eq.dec",
         ),
     ),
     "galactic": (
         Quantity(
-            ("pmlcosb", "mulcosb", "mulstar", "pmglon", "pmgl", "pml", "mul"),
             MAS_PER_YEAR,
+            ("pmlcosb", "mulcosb", "mulstar", "pmglon", "pmgl", "pml", "mul"),
             "pos.pm;pos.galactic.lon",
         ),
-        Quantity(("pmglat", "pmgb", "pmb", "mub"), MAS_PER_YEAR, "pos.pm;pos.galactic.lat"),
+        Quantity(MAS_PER_YEAR, ("pmglat", "pmgb", "pmb", "mub"), "pos.pm;pos.galactic.lat"),
     ),
     "ecliptic": (
-        Quantity(("pmelon", "pmlambda", "mulambda"), MAS_PER_YEAR, "pos.pm;pos.ecliptic.lon"),
-        Quantity(("pmelat", "pmbeta", "mubeta"), MAS_PER_YEAR, "pos.pm;pos.ecliptic.lat"),
+        Quantity(MAS_PER_YEAR, ("pmelon", "pmlambda", "mulambda"), "pos.pm;pos.ecliptic.lon"),
+        Quantity(MAS_PER_YEAR, ("pmelat", "pmbeta", "mubeta"), "pos.pm;pos.ecliptic.lat"),
     ),
 }
-PARALLAX = Quantity(("parallax", "plx", "varpi"), u.mas, "pos.parallax")
+PARALLAX = Quantity(u.mas, ("parallax", "plx", "varpi"), "pos.parallax")
 #: The quantities as they are returned, in order.
-QUANTITIES = {"pmra": MOTIONS["icrs"][0], "pmdec": MOTIONS["icrs"][1], "parallax": PARALLAX}
-#: For each of them: its unit, the stems of its names and its UCD.
-ASTROMETRY = {key: (each.unit, (key, *each.stems), each.ucd) for key, each in QUANTITIES.items()}
+ASTROMETRY = {"pmra": MOTIONS["icrs"][0], "pmdec": MOTIONS["icrs"][1], "parallax": PARALLAX}
 
 #: A column is of use if it has values for more than this share of the rows that the fullest has.
 #: Chosen by judgement: a star is searched only if it has every quantity that is used.
@@ -73,7 +71,7 @@ class Columns:
     Attributes
     ----------
     sources
-        By key of `QUANTITIES`. In another `frame`, pmra and pmdec stand for its own two axes.
+        By key of `ASTROMETRY`. In another `frame`, pmra and pmdec stand for its own two axes.
     correlations
         The columns of the correlations between errors, by pair of keys.
     frame
@@ -144,7 +142,7 @@ def find_astrometry(
         "parallax": parallaxes,
     }
     if not pairs:  # one component alone is of no use, but the user is to hear of it
-        lone = {key: candidates(table, QUANTITIES[key])[:1] for key in ("pmra", "pmdec")}
+        lone = {key: candidates(table, ASTROMETRY[key])[:1] for key in ("pmra", "pmdec")}
         ranked |= {} if all(lone.values()) else lone
     sources = {key: _with_errors(table, key, found[0]) for key, found in ranked.items() if found}
     rivals = {key: found[1] for key, found in ranked.items() if len(found) > 1}
@@ -263,7 +261,7 @@ def _with_errors(table: Table, key: str, source: Source) -> Source:
 
 def _correlations(table: Table, sources: dict[str, Source]) -> dict[tuple[str, str], str]:
     """Find columns such as ``pmra_pmdec_corr_gaia`` and ``PlxpmRAcor``."""
-    found = {}
+    found: dict[tuple[str, str], str] = {}
     named = {name: plain_name(name) for name in table.colnames if "cor" in name.lower()}
     with_errors = [key for key, source in sources.items() if source.errors]
     for pair in itertools.combinations(with_errors, 2):

@@ -139,18 +139,19 @@ def parallax_unit(
     _require_kind(source, [u.mas, u.pc, u.mag], PARALLAX_OPTION)
     name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
     is_named_so = source.has_usual_name
-    if source.unit == u.mas and not source.given_unit:
-        if (likely := _parallax_unit_by_size(values, errors, motions)) != u.mas:
-            finding = f"The column {name} is said to be in mas, but is typically {typical:.4g}"
-            remedy = f"say so in {PARALLAX_OPTION}: '{name}[{likely}]'"
-            return Settled(u.mas, f"{finding}. If it is in {likely}, {remedy}.")
+    by_size = _parallax_unit_by_size(values, errors, motions)
+    if source.unit == u.mas and by_size != u.mas and not source.given_unit:
+        finding = f"The column {name} is said to be in mas, but is typically {typical:.4g}"
+        remedy = f"say so in {PARALLAX_OPTION}: '{name}[{by_size}]'"
+        return Settled(u.mas, f"{finding}. If it is in {by_size}, {remedy}.")
     if source.unit is not None:
         return Settled(source.unit)
+
     if not is_named_so and _MODULUS.search(plain):
         unit = u.mag
     elif not is_named_so and _DISTANCE.search(plain):
         unit = u.kpc if typical < _FEWEST_PARSECS else u.pc
-    elif (unit := _parallax_unit_by_size(values, errors, motions)) == u.mas:
+    elif (unit := by_size) == u.mas:
         return Settled(unit)
     if unit.is_equivalent(u.mas):
         finding = f"is typically {typical:.2g}, which fits no field in mas, so it is read in {unit}"

@@ -14,7 +14,6 @@ from starclust._base import Floats, InputError, quietly, warn
 from starclust._catalog.astrometry.choosing import (
     MOTION_OPTION,
     PARALLAX_OPTION,
-    QUANTITIES,
     USABLE_SHARE,
     Columns,
     find_astrometry,
@@ -43,13 +42,12 @@ from starclust._catalog.resolver import (
     named_source,
     read_source,
     skipped_remarks,
-    stated_unit,
 )
 from starclust._vocabulary.frames import with_coordinate_motions
 
 RADIAL_VELOCITY = Quantity(
-    ("radialvelocity", "rv", "vrad", "rvel", "radvel", "hrv", "vhelio", "vhelioavg", "vlos"),
     u.km / u.s,
+    ("radialvelocity", "rv", "vrad", "rvel", "radvel", "hrv", "vhelio", "vhelioavg", "vlos"),
     "spect.dopplerveloc",
 )
 _MOTION = ["pmra", "pmdec"]
@@ -345,11 +343,6 @@ def simulated_astrometry(
     for name in found.correlations.values():
         stars[name] = np.zeros(len(values))
     return stars
-
-
-def astrometry_unit(table: Table, columns: Columns, name: str, key: str) -> u.UnitBase:
-    """Return the unit of a column of values or errors of the quantity `key`."""
-    return stated_unit(table, name) or columns.sources[key].unit or QUANTITIES[key].unit
 
 
 def read_radial_velocity(table: Table, given: str | None = None) -> Measured | None:

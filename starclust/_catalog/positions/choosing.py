@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from starclust._base import InputError, Ints
-from starclust._catalog.positions.plausibility import FEWEST_COUNTED, Evidence, Verdict, weigh
+from starclust._catalog.positions.plausibility import FEWEST_COUNTED, Candidate, Verdict, weigh
 from starclust._vocabulary.axes import (
     AXES,
     OPTION,
@@ -76,18 +76,19 @@ def judge_columns(
     # At random, since a regular step could fall in with a pattern in the rows.
     some = np.random.default_rng(0).choice(len(rows), min(len(rows), SAMPLE_ROWS), replace=False)
     sample = table[rows[np.sort(some)]]
-    candidates: dict[Choice, Evidence] = {}
+    candidates: dict[Choice, Candidate] = {}
     for rank, group in enumerate(_candidates(table)):
         for choice in group:
-            if whole := choice if ndim == 2 else _with_depth(table, choice):
-                candidates.setdefault(whole, Evidence(sample, whole, rank, unit))
+            whole = choice if ndim == 2 else _with_depth(table, choice)
+            if whole is not None:
+                candidates.setdefault(whole, Candidate(sample, whole, rank, unit))
     others = list(candidates.values())
     if columns is not None:
-        return Verdict(Evidence(sample, _named(table, columns, system)), others)
+        return Verdict(Candidate(sample, _named(table, columns, system)), others)
     if suitable := [found for found in others if _suits(found.choice, system)]:
         return weigh(suitable)._replace(others=others)
     if ndim == 2 and (guess := _guess(table)):
-        return Verdict(Evidence(sample, guess))
+        return Verdict(Candidate(sample, guess))
     if ndim == 3:
         wanted = "three: x, y and z, or longitude, latitude and distance"
     else:
@@ -99,6 +100,7 @@ def judge_columns(
 
 
 def _suits(choice: Choice, system: str | None) -> bool:
+    """Tell whether columns can be in the user's system; lon and lat can be in any on the sky."""
     if system in (None, choice.system):
         return True
     return system != "plane" and choice.system in ("skycoord", "world", "spherical")
@@ -110,14 +112,7 @@ def _candidates(table: Table) -> Iterator[list[Choice]]:
     split = split_by_name(table.colnames)
     names = [name for name in table.colnames if name not in split]
     for system in AXES:
-        described = [
-            pair
-            for lon, lat in UCDS.get(system, [])
-            for pair in zip(
-                columns_with_ucd(table, lon), columns_with_ucd(table, lat), strict=False
-            )
-            if not set(pair) & set(split)
-        ]
+        described = [pair for pair in _described(table, system) if not set(pair) & set(split)]
         main = [pair for pair in described if "meta.main" in ucd_words(table, pair[0])]
         usual = sorted(usual_pairs(names, system), key=lambda pair: _rank(table, pair[0]))
         for pairs in (main, usual, described):
@@ -129,6 +124,12 @@ def _candidates(table: Table) -> Iterator[list[Choice]]:
         if system in ("galactic", "plane"):  # after plain l, b: those are surely the star's own
             kind = "equatorial" if system == "galactic" else system
             yield [Choice(pair, kind) for pair in decorated_pairs(names, kind)]
+
+
+def _described(table: Table, system: str) -> Iterator[tuple[str, str]]:
+    """Yield the pairs of columns whose UCDs are those of a system's axes."""
+    for lon, lat in UCDS.get(system, []):
+        yield from zip(columns_with_ucd(table, lon), columns_with_ucd(table, lat), strict=False)
 
 
 def _rank(table: Table, name: str) -> tuple[bool, ...]:
@@ -144,7 +145,8 @@ def _with_depth(table: Table, choice: Choice) -> Choice | None:
     if choice.system != "plane":
         return None
     x, y = choice.names
-    found = find_column(table, ["".join(b if a == b else "z" for a, b in zip(x, y, strict=False))])
+    z = "".join(b if a == b else "z" for a, b in zip(x, y, strict=False))  # pos_x, pos_y: pos_z
+    found = find_column(table, [z])
     return Choice((x, y, found), "plane") if found else None
 
 
@@ -177,6 +179,7 @@ def _named(table: Table, columns: Sequence[str], wanted: str | None) -> Choice:
 
 
 def _system_of_pair(table: Table, first: str, second: str) -> str | None:
+    """Return the system in which two columns are longitude and latitude, or x and y, if any."""
     for system in AXES:
         described = any(
             first in columns_with_ucd(table, lon) and second in columns_with_ucd(table, lat)
@@ -185,6 +188,7 @@ def _system_of_pair(table: Table, first: str, second: str) -> str | None:
         pairs = usual_pairs([first, second], system) or decorated_pairs([first, second], system)
         if described or (first, second) in pairs:
             return system
+    # Other names lie in a plane if they differ only in x, y or z, or if their unit is no angle.
     differences = {
         pair for pair in zip(first.lower(), second.lower(), strict=False) if len(set(pair)) == 2
     }
@@ -198,12 +202,15 @@ def _guess(table: Table) -> Choice | None:
     """Find positions by their values, where the names are absent or say nothing."""
     names, sample = table.colnames, table[:SAMPLE_ROWS]
     unnamed = all(re.fullmatch(r"(col)?\d+", name) for name in names)
-    for start in range(len(names) - 5) if unnamed or len(names) == 6 else ():
-        if _is_sexagesimal(sample, names[start : start + 6]):
-            return Choice(tuple(names[start : start + 6]), "equatorial")
-    for pair in itertools.pairwise(names) if unnamed else ():
-        if len(names) == 2 or all(_is_fractional(sample, name) for name in pair):
-            return Choice(pair, "unknown")
+    if unnamed or len(names) == 6:  # 08 52 13.1 11 40 51
+        for start in range(len(names) - 5):
+            if _is_sexagesimal(sample, names[start : start + 6]):
+                return Choice(tuple(names[start : start + 6]), "equatorial")
+    if unnamed:  # 1 132.846 11.814 12.3
+        for pair in itertools.pairwise(names):
+            if len(names) == 2 or all(_is_fractional(sample, name) for name in pair):
+                return Choice(pair, "unknown")
+    # 2MASS J08521315+1140515
     return next((Choice((n,), "unknown") for n in names if _holds_both(sample, n)), None)
 
 
@@ -217,6 +224,7 @@ def _holds_both(table: Table, name: str) -> bool:
 
 
 def _is_sexagesimal(table: Table, names: Sequence[str]) -> bool:
+    """Tell whether six columns can be h, m, s, d, m, s, of which only the seconds have decimals."""
     limits = [(0, 24), (0, 60), (0, 60), (-90, 90), (-60, 60), (-60, 60)]
     for index, (name, (low, high)) in enumerate(zip(names, limits, strict=True)):
         data, missing = unmask(table[name])

@@ -48,7 +48,8 @@ def read_coordinates(table: Table, names: tuple[str, ...], quiet: bool = False) 
     if len(names) <= 3:
         return [_read(table, name) for name in names]
     hours, sign, degrees = split_parts(names, table)
-    ra, dec = (join_sexagesimal([_read(table, n).values for n in ns]) for ns in (hours, degrees))
+    ra = join_sexagesimal([_read(table, name).values for name in hours])
+    dec = join_sexagesimal([_read(table, name).values for name in degrees])
     if sign is not None:
         signs = unmask(table[sign])[0]
         negative = np.isin(signs, ["-", "\u2212"]) if signs.dtype.kind == "U" else signs < 0
@@ -184,6 +185,7 @@ def as_distance(depth: Coordinate) -> tuple[Floats, u.UnitBase]:
 
 
 def _read(table: Table, name: str) -> Coordinate:
+    """Read one column of numbers, or of angles in text."""
     data, missing = unmask(table[name])
     unit = column_unit(table[name], name)
     if data.ndim == 2 and data.shape[1] == 1:
@@ -199,6 +201,7 @@ def _read(table: Table, name: str) -> Coordinate:
 
 
 def _read_both(table: Table, name: str) -> list[Coordinate]:
+    """Read a column with cells such as ``08 52 13.1 +11 40 51``."""
     data, missing = unmask(table[name])
     cells = np.where(missing, "", data).tolist()
     # What cannot be split stays in the longitude, with a mark that keeps it from being read.
@@ -209,6 +212,7 @@ def _read_both(table: Table, name: str) -> list[Coordinate]:
 
 
 def _parse(name: str, data: Any, missing: Bools, unit: u.UnitBase | None) -> Coordinate:
+    """Read angles in text. A mark in the cells, as in ``5h35m``, overrides the `unit`."""
     values, cells = np.full(len(data), np.nan), data[~missing]
     if not len(cells):
         return Coordinate(name, values, unit)
@@ -245,12 +249,16 @@ def _is_shaped_as_degrees(ra: Floats, dec: Floats, customary: bool) -> bool:
     """
     if np.ptp(ra) > 23:  # as for a field across 0 h
         return False
-    offsets = np.array([ra * np.cos(np.radians(dec.mean())), dec])
+    offsets = np.array([ra * np.cos(np.radians(dec.mean())), dec])  # of shape (2, n_stars)
+
     # The middle half of the stars shows the shape of a cluster, and all of them that of the field.
     spans = np.quantile(offsets, [0.75, 1], axis=1) - np.quantile(offsets, [0.25, 0], axis=1)
-    is_square = [0 < SQUARE_ASPECT[0] * h <= w <= SQUARE_ASPECT[1] * h for w, h in spans]
+    narrowest, widest = SQUARE_ASPECT
+    is_square = [0 < narrowest * height <= width <= widest * height for width, height in spans]
     if customary or not all(is_square):
         return customary and any(is_square)
+
+    # A round field has no stars in the corners of the square around it.
     offsets -= (offsets.min(axis=1) + offsets.max(axis=1))[:, None] / 2
     in_corner = np.hypot(*(offsets / offsets.max(axis=1)[:, None])) > ROUND_RADIUS
     return bool(len(ra) >= ROUND_STARS and in_corner.mean() < ROUND_CORNERS)

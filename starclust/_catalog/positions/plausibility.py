@@ -19,6 +19,7 @@ from starclust._vocabulary.axes import OPTION, SAMPLE_ROWS, Choice
 from starclust._vocabulary.units import UnitLike, option_units
 from starclust._vocabulary.values import unmask
 
+# All these limits were chosen by judgement.
 # Two pairs of columns describe the same stars if they typically agree this well. It allows for
 # proper motion between epochs and for positions rounded to a second of time.
 SAME_POSITION = 15 * u.arcsec
@@ -46,7 +47,7 @@ def is_running_number(values: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Candidate:
     """Some columns in a sample of the rows.
 
     The lower the `rank`, the better their names. `unit` is the one that the user gave.
@@ -114,16 +115,17 @@ class Evidence:
         distinct = len(np.unique(usable, axis=0))
         if distinct * MANY_SHARING <= len(usable) or distinct == 1 < len(usable):
             return "are the same for many rows"
-        if (letters := self.letters) is not None:
-            is_correlated = letters.std(axis=1).all() and np.min(np.corrcoef(letters)) > CORRELATED
+        if (bands := self.as_magnitudes) is not None:
+            is_correlated = bands.std(axis=1).all() and np.min(np.corrcoef(bands)) > CORRELATED
+            # L and B in capitals, beside V or K.
             has_bands = self.label.isupper() and any(map(_BAND.fullmatch, self.sample.colnames))
-            if has_bands or (is_correlated and letters.shape[1] >= MANY_SHARING):
+            if has_bands or (is_correlated and bands.shape[1] >= MANY_SHARING):
                 return "look like magnitudes"
         return ""
 
     @cached_property
-    def letters(self) -> Floats | None:
-        """The values of columns called just L and B, if they could be magnitudes in those bands."""
+    def as_magnitudes(self) -> Floats | None:
+        """The values, of shape (2, n), of columns called just L and B that could be magnitudes."""
         if self.label.lower() != "l, b":
             return None
         columns = [self.sample[name] for name in self.choice.names]
@@ -152,8 +154,8 @@ class Evidence:
 class Verdict(NamedTuple):
     """The columns to use, every candidate, those with as good a claim, and a note for the user."""
 
-    chosen: Evidence
-    others: Sequence[Evidence] = ()
+    chosen: Candidate
+    others: Sequence[Candidate] = ()
     rivals: Sequence[Choice] = ()
     note: str = ""
 
@@ -175,16 +177,20 @@ class Verdict(NamedTuple):
         return None
 
 
-def weigh(candidates: Sequence[Evidence]) -> Verdict:
+def weigh(candidates: Sequence[Candidate]) -> Verdict:
     """Take the best-named columns whose values do not speak against them."""
     first = candidates[0]
     best = next((c for c in candidates if len(candidates) > 1 and not c.flaw), first)
     peers = [c for c in candidates if c.rank == best.rank and c is not best]
     rivals = [c.choice for c in peers]
     remedy = f"To choose, set {OPTION}."
+
+    # The best names may stand above values that cannot be positions.
     if best is not first:
         note = f"Columns {first.label} {first.flaw}, so {best.label} are used. {remedy}"
         return Verdict(best, candidates, rivals, note)
+
+    # They may have gaps that another measurement of the same stars does not.
     alike = [c for c in candidates if c.choice.system == best.choice.system and c is not best]
     if alike and best.n_usable < len(best.sample):
         fuller = [c for c in alike if c.n_usable > best.n_usable and not c.flaw]
@@ -195,11 +201,15 @@ def weigh(candidates: Sequence[Evidence]) -> Verdict:
                 f"which agree with them and have fewer. {remedy}"
             )
             return Verdict(best, candidates, [first.choice], note)
-    if best.letters is not None:
+
+    # L and B may be magnitudes, and then any x and y have as good a claim.
+    if best.as_magnitudes is not None:
         if best.flaw:
             note = f"Columns {best.label} {best.flaw}, but are taken as Galactic coordinates."
             return Verdict(best, candidates, rivals, f"{note} {remedy}")
         peers += [c for c in candidates if c.choice.system == "plane"][:1]
+
+    # Names that are as good may stand above other positions.
     for peer in peers:
         if peer.n_usable and not peer.flaw and not best.agrees(peer.positions):
             note = (

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from starclust._base import Ints, StarclustWarning
+from starclust._base import Ints, quietly
 from starclust._io.text.blocks import Text
 from starclust._io.text.column_parts import ColumnParts
 from starclust._io.text.compiled import count_lines
@@ -66,8 +65,7 @@ class Delimited:
         gathered = self._collect(wanted, (), rows)
         # What passed for numbers in one block may have been names, as a later one shows.
         if mixed := [index for index in wanted if gathered[index].is_mixed]:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", StarclustWarning)  # they have been given
+            with quietly():  # the warnings have been given
                 gathered |= self._collect(mixed, mixed, rows)
         table = self._table(gathered)
         # Separators at the edges of a row make columns with neither a name nor a value.
@@ -88,8 +86,7 @@ class Delimited:
 
     def sample(self) -> Table:
         """Return the first rows."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StarclustWarning)  # they come again with all rows
+        with quietly():  # the warnings come again with all rows
             first = next(self.chunks(), None)
         return self.read() if first is None else first
 
@@ -99,6 +96,7 @@ class Delimited:
     def _collect(
         self, wanted: list[int], as_text: Collection[int], rows: Ints | None
     ) -> dict[int, ColumnParts]:
+        """Gather some rows of the wanted columns, by their indices, from every block."""
         gathered = {index: ColumnParts() for index in wanted}
         start = 0
         for parts in self._parts(wanted, as_text):
@@ -112,13 +110,15 @@ class Delimited:
         return gathered
 
     def _table(self, gathered: dict[int, ColumnParts]) -> Table:
+        """Join and describe the columns, letting go of the parts of each as it is done."""
         columns = {}
         for index in list(gathered):
             name, declared = self.names[index], self.declared.get(self.names[index])
             dtype = self.declared[name].dtype if self.is_typed else None
             column = gathered.pop(index).column(dtype)
             unit = self.layout.units[index] if index < len(self.layout.units) else ""
-            if (unit := re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip('"')).strip("-"):
+            unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit).strip('"')  # (deg), [deg] or "h:m:s"
+            if unit.strip("-"):
                 column.unit = u.Unit(unit, parse_strict="silent")
             if declared is not None:
                 column.unit = column.unit or declared.unit
@@ -129,33 +129,36 @@ class Delimited:
     def _parts(self, wanted: list[int], as_text: Collection[int]) -> Iterator[list[Part]]:
         """Yield the wanted columns of each block."""
         layout = self.layout
-        edges = np.cumsum([0, *(layout.runs or [1] * len(layout.names))]).tolist()
-        cells_of = {index: range(edges[index], edges[index + 1]) for index in wanted}
         if self.is_typed:
-            as_text = {
-                *as_text,
-                *(i for i in wanted if self.declared[self.names[i]].dtype.kind == "U"),
-            }
-        places = [place for cells in cells_of.values() for place in cells]
-        texts = [
-            p for i, cells in cells_of.items() for p in cells if i in as_text or len(cells) > 1
-        ]
+            declared_text = (i for i in wanted if self.declared[self.names[i]].dtype.kind == "U")
+            as_text = {*as_text, *declared_text}
+
+        # A column may take several cells of a row, as "RA" takes "08 52 13.1". Those stay text.
+        edges = np.cumsum([0, *(layout.runs or [1] * len(layout.names))]).tolist()
+        places_of = {index: range(edges[index], edges[index + 1]) for index in wanted}
+        places = [place for own in places_of.values() for place in own]
+        text_columns = [i for i in wanted if i in as_text or len(places_of[i]) > 1]
+        text_places = [place for index in text_columns for place in places_of[index]]
+
         lines = Lines(layout, edges[-1], self.name)
-        number, tail = layout.first_line + 1, b""
-        blocks = itertools.chain(self.text.blocks(layout.first_line), [b""])
 
         def parse(pair: tuple[bytes, bytes]) -> tuple[bytes, bool, list[Part] | None]:
+            """Return a block, whether it is the last, and its cells if pyarrow can tell them."""
             block, following = pair
-            found = None if self.text.is_short else lines.parse(block, places, texts)
-            return block, not following, found
+            cells = None if self.text.is_short else lines.parse(block, places, text_places)
+            return block, not following, cells
 
-        for block, is_last, found in map_ahead(parse, itertools.pairwise(blocks), _PARSERS):
-            if found is None:
-                found = lines.split(block.decode(), places, number, is_last)
-            number, tail = number + count_lines(block), tail[-TAIL_BYTES:] + block[-TAIL_BYTES:]
-            at = dict(zip(places, found, strict=True))
-            joined = [functools.reduce(_beside, [at[p] for p in cells_of[i]]) for i in wanted]
-            yield [p if i in as_text else _typed(p) for i, p in zip(wanted, joined, strict=True)]
+        blocks = itertools.chain(self.text.blocks(layout.first_line), [b""])
+        line_number, tail = layout.first_line + 1, b""
+        for block, is_last, cells in map_ahead(parse, itertools.pairwise(blocks), _PARSERS):
+            if cells is None:
+                cells = lines.split(block.decode(), places, line_number, is_last)
+            line_number += count_lines(block)
+            tail = tail[-TAIL_BYTES:] + block[-TAIL_BYTES:]
+
+            at = dict(zip(places, cells, strict=True))
+            joined = {i: functools.reduce(_beside, [at[p] for p in places_of[i]]) for i in wanted}
+            yield [part if i in as_text else _typed(part) for i, part in joined.items()]
         lines.report()
         check_last_cell(tail.decode(errors="replace"), layout.splitter, self.name)
 

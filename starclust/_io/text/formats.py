@@ -20,6 +20,7 @@ from starclust._vocabulary.frames import FRAME_KEY, MENTIONED_KEY, frame_name, m
 from starclust._vocabulary.values import MINUS_SIGNS
 
 _CDS_MARK = "Byte-by-byte Description of file"
+# "#   3 X_IMAGE   Object position along x   [pixel]": number, name, description and unit.
 _SEXTRACTOR_COLUMN = re.compile(
     r"^# +(\d+) +([A-Za-z]\w*)(?: +(.*?) *(?:\[(.*)\])?)? *$", re.MULTILINE
 )
@@ -44,12 +45,15 @@ def open_text(text: Text, path: Path, hdu: int | str | None) -> Table | Delimite
         raise InputError("this format holds one table. Leave out hdu (--hdu).")
     if head.startswith("# %ECSV"):
         return _open_ecsv(text, name)
+    # IRAF's DAOPHOT has lines of keywords (#K), names (#N) and units (#U).
     if head.startswith(("#K ", "#N ")) and re.search(r"(?m)^#U ", head):
         return _read_daophot(text.whole(), name)
+    # DAOPHOT II begins " NL   NX   NY  LOWBAD ...", and a 1 below NL marks a list of stars.
     if re.match(r"NL +NX +NY .*\n +1 ", head):
         return _open_daophot_ii(text, name)
     if _CDS_MARK in head and not head.startswith("#"):
         return _read_with_astropy(text.whole(), name, format="cds")
+    # IPAC has lines such as "\fixlen = T", and then "|  ra  |  dec  |" above rows without bars.
     if re.match(r"(?:\\.*\n|[ \t]*\n)*(?:\|.*\n)+(?![|+])", head) and _is_ipac(head):
         return _read_ipac(text.whole(), name)
     if described := _sextractor_columns(head):
@@ -86,8 +90,10 @@ def _read_with_astropy(text: str, name: str, **options: Any) -> Table:
     ends_whole = not lines[-1].strip()
     while not lines[-1].strip():
         lines.pop()
+    # Among lines of one length, a shorter last line without a newline has been cut.
     lengths = {len(line) for line in lines[-10:-1]}
-    if ends_whole or len(lengths) > 1 or len(lines[-1]) >= max(lengths, default=0):
+    is_cut = not ends_whole and len(lengths) == 1 and len(lines[-1]) < max(lengths)
+    if not is_cut:
         try:
             return astropy_ascii.read(lines, guess=False, **options)
         except ValueError:
@@ -116,6 +122,8 @@ def _read_daophot(text: str, name: str) -> Table:
     """Read IRAF's format, in which a backslash continues a record on the next line."""
     lines = text.rstrip("\n").split("\n")
     ends = [n for n, line in enumerate(lines) if not line.rstrip().endswith("\\")]
+    # The last line of a cut file has no backslash either. It shows by being shorter than the end
+    # of the record before, or by being a first line where records have several.
     last, before = (lines[end].rstrip() for end in (ends[-1], ends[-2]))
     starts_record = lines[ends[-2] - 1].rstrip().endswith("\\") and ends[-1] == ends[-2] + 1
     if not text.endswith("\n") and (starts_record or len(last) < len(before)):
@@ -164,10 +172,12 @@ def _read_with_readme(text: Text, path: Path) -> Table | None:
     for section in description.split(_CDS_MARK)[1:]:
         title, _, rest = section.partition("\n")
         if any(Path(stem).match(pattern) for pattern in re.findall(r"[^\s:,]+", title)):
+            # Its description is put on top of the data, as in a machine-readable table.
             rule = re.findall(r"(?m)^-{20,}", rest)[0]
-            labels = re.split(r"(?m)^-{20,}.*\n", rest)[1:3]
-            header = f"{_CDS_MARK}: {stem}\n{rule}\n{labels[0]}{rule}\n{labels[1]}{rule}\n"
+            heading, columns = re.split(r"(?m)^-{20,}.*\n", rest)[1:3]
+            header = f"{_CDS_MARK}: {stem}\n{rule}\n{heading}{rule}\n{columns}{rule}\n"
             table = _read_with_astropy(header + text.whole(), path.name, format="cds")
+            # "table1.dat  132  4567  Members": the length of a line, and the number of rows.
             summary = re.search(rf"(?m)^ *{re.escape(stem)} +\d+ +(\d+) ", description)
             if summary and int(summary[1]) > len(table):
                 tables.warn_of_missing_rows(path.name, int(summary[1]), len(table))
@@ -189,6 +199,8 @@ def _read_vizier(text: str, name: str, hdu: int | str | None) -> Table:
         section = text
     rows = Text.of(section)
     table = Delimited(rows, find_layout(rows.head, name), name).read()
+
+    # "#Column  RA_ICRS  (F15.11)  Right ascension  [ucd=pos.eq.ra;meta.main]"
     details = re.findall(r"(?m)^(?:#Column\t|#? {4})(\S+)\s.*\[ucd=([^\]]*)\]", section[:HEAD])
     labels = [label for label, _ in details]
     if len(set(labels)) == len(table.colnames) and not set(labels) & set(table.colnames):
@@ -196,6 +208,8 @@ def _read_vizier(text: str, name: str, hdu: int | str | None) -> Table:
     for label, ucd in details:
         if label in table.colnames:
             table[label].meta["ucd"] = ucd
+
+    # "#Coosys  J2000:  eq_FK5 J2000"
     found = re.findall(r"(?m)^#Coosys\s+\S+\s+(\w+)[ \t]*([JB]?[\d.]*)", text[:HEAD])
     if len(systems := {frame_name(*system) for system in found}) == 1:
         table.meta[FRAME_KEY] = systems.pop()

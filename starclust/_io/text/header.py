@@ -87,7 +87,7 @@ def below_header(lines: list[Line], match: Match, shape: RowShape) -> tuple[int,
         if not is_row(line.text) or is_empty_legend:
             continue
         # "M 67,,," is a row with gaps, and "Name,Right ascension,Declination" a description.
-        n_numbers, n_words = shape.count(cells)
+        n_numbers, n_words = shape.numbers_and_words(cells)
         if n_numbers or 2 * n_words <= len(shape.above_numbers(cells)):
             return line.number, units
     return lines[-1].number, units
@@ -168,7 +168,7 @@ def _match_unknown_names(
     else:
         return []
     # "M67 1.5 2.5" is a row: above the numbers, a header has mostly words.
-    n_words = shape.count(list(matches[0].names))[1]
+    n_words = shape.numbers_and_words(list(matches[0].names))[1]
     return matches if 2 * n_words > len(shape.numeric) - n_unnamed else []
 
 
@@ -218,5 +218,5 @@ def _is_units(cells: list[str], shape: RowShape) -> bool:
     # A lone letter is more often a name, such as the band H; but "h deg" are hours and degrees.
     units = [cell for cell in shape.above_numbers(cells) if len(cell) > 1 and usual_unit(cell)]
     has_hours = "h" in cells and "deg" in (cell.lower() for cell in cells)
-    has_numbers = shape.count(cells)[0] > 0
+    has_numbers = shape.numbers_and_words(cells)[0] > 0
     return len(units) + has_hours >= 2 and not has_numbers and not names_positions(cells)

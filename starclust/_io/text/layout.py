@@ -130,7 +130,7 @@ def _reading(lines: list[Line], splitter: Splitter) -> _Reading | None:
 def _is_row_with_gaps(line: Line, shape: RowShape) -> bool:
     """Tell a line such as ``M67,,nan``, which has too few numbers to be surely a row."""
     cells = shape.splitter.split(line.text)
-    has_words_for_numbers = shape.count(cells)[1] > 0
+    has_words_for_numbers = shape.numbers_and_words(cells)[1] > 0
     is_full = len(cells) == shape.width and all(cells[:1])
     return is_full and not has_words_for_numbers and not line.is_comment
 

@@ -32,12 +32,8 @@ class Lines:
     """Splits the blocks of one table into columns, and remembers its short rows."""
 
     def __init__(self, layout: Layout, width: int, name: str) -> None:
-        self.splitter, self.names, self.width, self.name = (
-            layout.splitter,
-            layout.names,
-            width,
-            name,
-        )
+        self.splitter, self.names = layout.splitter, layout.names
+        self.width, self.name = width, name
         self.short: list[int] = []
 
     def parse(self, block: bytes, places: list[int], texts: list[int]) -> list[Part] | None:
@@ -45,16 +41,17 @@ class Lines:
         if self.splitter.cuts or self.splitter.words:
             return None
         parts = parse_block(block, self.splitter.separator, self.width, places, texts)
-        if parts is None:
-            return None
+        return None if parts is None or self._repeats_header(parts, places) else parts
+
+    def _repeats_header(self, parts: list[Part], places: list[int]) -> bool:
+        """Tell whether the header comes again among some rows, as where files were joined."""
         labels = self.names if len(self.names) == self.width else [""] * self.width
         named = [(labels[p], part) for p, part in zip(places, parts, strict=True) if labels[p]]
-        has_header = (
-            bool(named)
-            and all(part.dtype.kind == "U" or is_numeric(label) for label, part in named)
-            and np.any(np.strings.strip(named[0][1].astype(str)) == named[0][0])
-        )
-        return None if has_header else parts
+        # It would have made text of every column whose name is no number.
+        if not named or not all(p.dtype.kind == "U" or is_numeric(label) for label, p in named):
+            return False
+        label, cells = named[0]
+        return bool(np.any(np.strings.strip(cells.astype(str)) == label))
 
     def split(self, block: str, places: list[int], number: int, is_last: bool) -> list[Part]:
         """Return the cells at some places in the rows, which begin on line `number`."""
@@ -88,7 +85,9 @@ class Lines:
     def _regular(self, rows: Iterator[_Row], is_last: bool) -> Iterator[list[str]]:
         """Yield rows of the header's length, and report the others."""
         width, separator = self.width, self.splitter.separator
-        named = width - len(list(itertools.takewhile(lambda n: not n, reversed(self.names))))
+        # Below "ra,dec,,", a row needs only two cells.
+        n_nameless = len(list(itertools.takewhile(lambda name: not name, reversed(self.names))))
+        n_needed = width - n_nameless
         header = " ".join(self.names).split()
         for (number, cells), following in itertools.pairwise(itertools.chain(rows, [(0, [])])):
             # With only two columns, an empty row is a star without a position, and keeps its place.
@@ -96,9 +95,10 @@ class Lines:
                 continue
             if header and header[-1] in "".join(cells[-2:]) and " ".join(cells).split() == header:
                 continue  # the header again, where files were joined
+            ends_file = is_last and not following[0]
             if len(cells) == width:
                 yield cells
-            elif len(cells) < named and is_last and not following[0] and not self.short:
+            elif len(cells) < n_needed and ends_file and not self.short:
                 warn(
                     f"{self.name} seems truncated: its last row, line {number:,}, has "
                     f"{len(cells)} of {width} cells and is left out."
@@ -110,7 +110,7 @@ class Lines:
                     'the separator, write an empty cell as "", or start the line with # to skip it.'
                 )
             else:
-                if len(cells) < named:
+                if len(cells) < n_needed:
                     self.short.append(number)
                 yield (cells + [""] * width)[:width]
 
@@ -144,6 +144,8 @@ def check_last_cell(body: str, splitter: Splitter, name: str) -> None:
     if len(rows) < TAIL // 10 or len(rows[-1]) != len(rows[-2]) or COMMENT.match(lines[-1]):
         return
     cells = [row[-1] for row in rows[1:] if row]  # the first may be the header
-    *others, last = [len(re.split("[.,]|$", cell, maxsplit=1)[1]) for cell in cells]
-    if last < min(others, default=0) - (len(set(others)) > 1):
+    *others, last = [len(re.split("[.,]|$", cell, maxsplit=1)[1]) for cell in cells]  # decimals
+    # Where trailing zeros are dropped, the numbers of decimals vary, and one fewer is no surprise.
+    allowance = 1 if len(set(others)) > 1 else 0
+    if last < min(others, default=0) - allowance:
         warn(f"{name} seems truncated: it ends in {rows[-1][-1]!r}, in the middle of a number.")

@@ -60,7 +60,7 @@ class RowShape(NamedTuple):
         """Return the cells that a line has where the rows have numbers."""
         return [cells[k] for k in self.numeric if k < len(cells)]
 
-    def count(self, cells: list[str]) -> tuple[int, int]:
+    def numbers_and_words(self, cells: list[str]) -> tuple[int, int]:
         """Count the numbers and the words among those cells; blanks are neither."""
         filled = [cell for cell in self.above_numbers(cells) if not is_null(cell)]
         n_numbers = sum(map(is_value, filled))
@@ -145,7 +145,7 @@ def first_sure_row(lines: list[Line], shape: RowShape) -> int:
     uncommented = [k for k, line in enumerate(lines) if not line.is_comment]
 
     def is_mostly_numbers(k: int) -> bool:
-        n_numbers, n_words = shape.count(cells[k])
+        n_numbers, n_words = shape.numbers_and_words(cells[k])
         return n_numbers >= min(2, len(shape.numeric)) and n_numbers > n_words
 
     def like_rows(after: int = -1) -> Iterator[int]:

@@ -73,14 +73,7 @@ def partition_keys(files: list[Path]) -> list[dict[str, Any]]:
 
     A column holds whole numbers if it can, or else numbers, or else text. Values may be masked.
     """
-    spelt = [
-        {
-            unquote(k): unquote(v)
-            for k, equals, v in (p.partition("=") for p in f.parts[:-1])
-            if equals
-        }
-        for f in files
-    ]
+    spelt = [_folder_keys(file) for file in files]
     columns = {}
     for name in dict.fromkeys(name for keys in spelt for name in keys if name):
         text = np.array([keys.get(name, _HIVE_NULL) for keys in spelt])
@@ -92,6 +85,12 @@ def partition_keys(files: list[Path]) -> list[dict[str, Any]]:
                     values = np.where(missing, "0", text).astype(kind)
         columns[name] = np.ma.array(values, mask=missing)
     return [{name: c[k : k + 1] for name, c in columns.items()} for k in range(len(files))]
+
+
+def _folder_keys(file: Path) -> dict[str, str]:
+    """Return {"band": "g", "year": "2021"} for ``band=g/year=2021/part0.parquet``."""
+    split = (folder.partition("=") for folder in file.parts[:-1])
+    return {unquote(key): unquote(value) for key, equals, value in split if equals}
 
 
 @dataclass(frozen=True)

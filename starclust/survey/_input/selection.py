@@ -28,7 +28,7 @@ from starclust.survey._input.pieces import FilePiece, Piece
 from starclust.survey._tiling import healpix
 
 #: A star counts as near only if its parallax is this many times its error. Most large parallaxes
-#: in a deep catalogue are the noise of faint, distant stars.
+#: in a deep catalogue are the noise of faint, distant stars. Chosen by judgement.
 _SURE_PARALLAX = 3
 
 
@@ -111,11 +111,11 @@ def _unit(text: str) -> u.UnitBase | None:
 
 def scales(carried: list[list[str]], wanted: list[list[str]]) -> list[float]:
     """Return the factors that bring the values of one piece to the units of another."""
-    names = [[name for name, *_ in columns] for columns in (carried, wanted)]
-    if names[0] != names[1]:
+    own_names, wanted_names = ([name for name, *_ in columns] for columns in (carried, wanted))
+    if own_names != wanted_names:
         raise InputError(
-            f"The method needs the same columns in every file, but one has {listing(names[1])} and "
-            f"another {listing(names[0])}. Search them apart, or give them the same columns."
+            f"The method needs the same columns in every file, but one has {listing(wanted_names)} "
+            f"and another {listing(own_names)}. Search them apart, or give them the same columns."
         )
     factors = []
     for (name, own, _), (_, unit, _) in zip(carried, wanted, strict=True):
