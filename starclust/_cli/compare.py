@@ -2,7 +2,7 @@
 
 import argparse
 
-from starclust._cli import options
+from starclust._cli import flags, options
 from starclust._cli.console import say
 
 
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     names = args.methods or usual_methods(args.ndim or 2)
     finders = methods.chosen_finders(names, args)
     # Of the usual methods as they come, one that cannot search this field is only left out.
-    is_usual = not args.methods and not options.given(args, methods.option_flags())
+    is_usual = not args.methods and not flags.given(args, methods.option_flags())
     comparison = compare_methods(args.catalog, methods=None if is_usual else finders, **search)
     say(repr(comparison))
     # Each line on what was read is given once, however many methods read it.

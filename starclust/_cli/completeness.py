@@ -2,7 +2,7 @@
 
 import argparse
 
-from starclust._cli import options
+from starclust._cli import flags, options
 from starclust._cli.console import say, say_table
 from starclust._cli.simulate import parse_cluster
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--r-half",
-        type=options.quantity,
+        type=flags.quantity,
         nargs="+",
         metavar="LENGTH",
         help="half-member radii, such as 1arcmin 3arcmin (default: three that suit the field)",
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     from starclust._search.find import find_clusters
     from starclust.analysis._completeness import FILES, check_trials
 
-    given = options.given(args, ("n_stars", "r_half", "n_trials", "seed"))
+    given = flags.given(args, ("n_stars", "r_half", "n_trials", "seed"))
     if args.model:
         given["model"] = parse_cluster(args.model)
     check_trials(**{name: value for name, value in given.items() if name != "seed"})

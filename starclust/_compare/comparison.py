@@ -1,6 +1,7 @@
 """Run several methods on one catalogue."""
 
 import html
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -105,17 +106,18 @@ class Comparison:
             counts = clusters[f"{name}_n_excess"].tolist()
             shown[name] = np.array(["-" if n is None else f"{n:.0f}" for n in counts], dtype=str)
         n_agreed = np.count_nonzero(self.clusters["n_methods"] == len(self._results))
-        before = [f"{counted(len(self.clusters), 'cluster')}, {n_agreed} found by all."]
+
+        def sentence(text: str) -> str:
+            return f"<p>{html.escape(text)}</p>" if as_html else text
+
         if not len(shown):
-            before, table = ["No method found a cluster."], []
-        else:
-            before[0] += " Under each method is its n_excess."
-            table = shown.pformat(max_lines=-1, max_width=-1, html=as_html)
-        more = len(self.clusters) - len(shown)
-        after = [f"... and {more:,} more"] if more else []
-        if as_html:
-            before, after = ([f"<p>{html.escape(s)}</p>" for s in part] for part in (before, after))
-        return [*before, *table, *after]
+            return [sentence("No method found a cluster.")]
+        found = f"{counted(len(self.clusters), 'cluster')}, {n_agreed} found by all."
+        lines = [sentence(f"{found} Under each method is its n_excess.")]
+        lines += shown.pformat(max_lines=-1, max_width=-1, html=as_html)
+        if more := len(self.clusters) - len(shown):
+            lines.append(sentence(f"... and {more:,} more"))
+        return lines
 
     def __repr__(self) -> str:
         return "\n".join(line.rstrip() for line in self._summary(as_html=False))
@@ -172,11 +174,10 @@ def compare_methods(
             if methods is not None:
                 raise
             warn(f"The method {finder._name} is left out. {error}")
-    names = [result.clusters.meta["method"] for result in found]
-    turns = [names[: k + 1].count(name) for k, name in enumerate(names)]
-    return Comparison(
-        {
-            name if turn == 1 else f"{name}_{turn}": result
-            for name, turn, result in zip(names, turns, found, strict=True)
-        }
-    )
+    results: dict[str, Result] = {}
+    times_used: Counter[str] = Counter()
+    for result in found:
+        name = result.clusters.meta["method"]
+        times_used[name] += 1
+        results[name if times_used[name] == 1 else f"{name}_{times_used[name]}"] = result
+    return Comparison(results)

@@ -1,5 +1,6 @@
 """One map for each method, on a common colour scale."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from starclust import _plotting
+from starclust._plotting.figures import placed
 from starclust._plotting.maps import cluster_outlines, surface_density, view
 from starclust._results import Findings
 from starclust._results.summary import counted
@@ -25,41 +27,44 @@ _LETTERS_PER_INCH = 10
 
 def panels(findings: dict[str, Findings], table: QTable) -> Figure:
     """Draw each method's map, with the clusters of the table of agreement labelled."""
+    # Lay the page out in inches, as a grid of cells that each hold a map and its title.
     first = next(iter(findings.values()))
-    size = view(first)[1]
-    panel = _PANEL_SIDE * size / size.max()
-    step = np.array([max(panel[0], _NARROWEST_COLUMN) + _GAP, panel[1] + _TITLE])
-    n_columns = int(np.ceil(np.sqrt(len(findings))))
-    n_rows = -(-len(findings) // n_columns)
-    grid = step * [n_columns, n_rows]
-    page = grid + np.array([_LEFT + _RIGHT, _BOTTOM + _TOP])
-    figure = _plotting.new_figure(page[0], page[1], layout="none")
+    size = view(first).size
+    width, height = _PANEL_SIDE * size / size.max()
+    cell_width, cell_height = max(width, _NARROWEST_COLUMN) + _GAP, height + _TITLE
+    n_columns = math.ceil(math.sqrt(len(findings)))
+    n_rows = math.ceil(len(findings) / n_columns)
+    grid_end, grid_top = _LEFT + n_columns * cell_width, _BOTTOM + n_rows * cell_height
+    page_width, page_height = grid_end + _RIGHT, grid_top + _TOP
+    figure = _plotting.new_figure(page_width, page_height, layout="none")
 
     images = []
     for k, (name, found) in enumerate(findings.items()):
         row, column = divmod(k, n_columns)
-        corner = step * [column, n_rows - 1 - row] + [_LEFT, _BOTTOM]
+        left, bottom = _LEFT + column * cell_width, grid_top - (row + 1) * cell_height
         ax = _plotting.map_axes(figure, found)
-        ax.set_position(np.append(corner, panel) / np.tile(page, 2))
+        ax.set_position(placed(figure, left, bottom, width, height))
         images.append(_draw(ax, found, table[name]))
         title = f"{name}: {counted(len(found.clusters), 'cluster')}"
         ax.set_title(_plotting.escaped(title), fontsize="medium", y=1)
-        is_outermost = k + n_columns >= len(findings), column == 0
-        for coordinate, is_labelled in zip(ax.coords, is_outermost, strict=True):
+
+        # Only the lowest map of each column, and the first of each row, label that axis.
+        is_lowest, is_first = k + n_columns >= len(findings), column == 0
+        for coordinate, is_labelled in zip(ax.coords, (is_lowest, is_first), strict=True):
             if not is_labelled:
                 coordinate.set_ticklabel_visible(False)
                 coordinate.set_axislabel(" ")
 
     # A method that names its members maps only some of the stars, so another sets the scale.
-    scale = images[np.argmax([found.probability is None for found in findings.values()])]
+    scale = images[np.argmax([not found.names_members for found in findings.values()])]
     for image in images:
         image.set_norm(scale.norm)
     ax = figure.axes[0]
     _plotting.draw_scale_bar(ax, first)
-    bar = np.array([_LEFT + grid[0], _BOTTOM, _BAR_WIDTH, grid[1] - _TITLE]) / np.tile(page, 2)
-    _plotting.draw_colorbar(ax, scale, surface_density(first).unit, figure.add_axes(tuple(bar)))
-    name = str(first.clusters.meta["catalog"])[: int(page[0] * _LETTERS_PER_INCH)]
-    figure.suptitle(_plotting.escaped(name), y=1 - _GAP / page[1])
+    bar = placed(figure, grid_end, _BOTTOM, _BAR_WIDTH, grid_top - _TITLE - _BOTTOM)
+    _plotting.draw_colorbar(ax, scale, surface_density(first).unit, figure.add_axes(bar))
+    name = str(first.clusters.meta["catalog"])[: int(page_width * _LETTERS_PER_INCH)]
+    figure.suptitle(_plotting.escaped(name), y=1 - _GAP / page_height)
     return figure
 
 
@@ -71,8 +76,8 @@ def _draw(ax: WCSAxes, findings: Findings, own_ids: Column) -> AxesImage:
     _plotting.draw_boundaries(ax, findings)
     rows = np.flatnonzero(own_ids)
     listed = [cluster_outlines(findings)[number - 1] for number in own_ids[rows]]
-    _plotting.draw_labels(
-        ax,
-        replace(findings, clusters=QTable({"id": rows + 1}), boundaries=listed, probability=None),
-    )
+    # The labels are the rows of the comparison, and all in one colour.
+    renumbered = QTable({"id": rows + 1})
+    relabelled = replace(findings, clusters=renumbered, boundaries=listed, probability=None)
+    _plotting.draw_labels(ax, relabelled)
     return image

@@ -10,9 +10,10 @@ from starclust._base import Ints
 from starclust._search.result import Result
 
 #: Two detections are the same cluster if they share this fraction of the poorer one's stars.
+#: By judgement.
 _SHARED = 0.5
 _COPIED = ("ra", "dec", "l", "b", "x", "y", "z", "r_eq", "n_stars", "n_excess", "significance")
-_OF_ONE_METHOD = ("method", "parameters", "input")
+_OF_ONE_METHOD = ("method", "parameters")
 
 
 def agreement(results: dict[str, Result]) -> QTable:
@@ -23,14 +24,17 @@ def agreement(results: dict[str, Result]) -> QTable:
     that runs two clusters together does not merge their rows.
     """
     members = {name: _membership(result) for name, result in results.items()}
-    first = next(iter(members.values()))
-    anchors, parts = first[:0], []
+
+    # Begin a row for each detection that matches none so far. `anchors` marks the rows' stars.
+    n_input_rows = len(next(iter(results.values())).labels)
+    anchors, parts = sparse.csr_array((0, n_input_rows)), []
     for name, result in results.items():
         is_new = _shared(anchors, members[name]).sum(axis=0) == 0
         anchors = sparse.vstack([anchors, members[name][np.flatnonzero(is_new)]], format="csr")
         parts.append(_rows(result.clusters[is_new], name))
     table = vstack(parts, metadata_conflicts="silent")  # methods explain n_stars in their own ways
 
+    # Shape (n_methods, n_rows): the id that each method has for the cluster of each row, or 0.
     matched = np.array([_best(_shared(anchors, found)) for found in members.values()])
     n_methods = np.count_nonzero(matched, axis=0)
     order = np.lexsort((-table["significance"], -n_methods))
@@ -49,14 +53,17 @@ def agreement(results: dict[str, Result]) -> QTable:
 
 
 def _membership(result: Result) -> Any:
-    """Return the sparse matrix that marks the input rows of each cluster."""
+    """Return a sparse matrix of shape (n_clusters, n_input_rows), with 1 for each member."""
     rows = np.flatnonzero(result.labels)
     shape = len(result.clusters), len(result.labels)
     return sparse.csr_array((np.ones(len(rows)), (result.labels[rows] - 1, rows)), shape)
 
 
 def _shared(first: Any, second: Any) -> Any:
-    """Return the number of stars common to each pair of detections that match."""
+    """Return the number of stars common to each pair of detections that match, and 0 for others.
+
+    Both arguments are as from `_membership`; the sparse result has the shape (n_first, n_second).
+    """
     common = (first @ second.T).tocoo()
     poorer = np.minimum(first.sum(axis=1)[common.row], second.sum(axis=1)[common.col])
     common.data[common.data < _SHARED * poorer] = 0
@@ -66,6 +73,7 @@ def _shared(first: Any, second: Any) -> Any:
 
 def _best(shared: Any) -> Ints:
     """Return the column, from 1, of the largest entry in each row; 0 for an empty row."""
+    # With the entries in falling order, the first that each row has is its largest.
     order = np.lexsort((shared.col, -shared.data))
     rows, first = np.unique(shared.row[order], return_index=True)
     best = np.zeros(shared.shape[0], dtype=int)
@@ -74,6 +82,7 @@ def _best(shared: Any) -> Ints:
 
 
 def _rows(clusters: QTable, name: str) -> QTable:
+    """Return the columns that every method has, and the name of this one."""
     rows = QTable([clusters[column] for column in _COPIED if column in clusters.colnames])
     rows["method"] = Column(
         np.full(len(rows), name), description="The method that gave the position and the measures"
@@ -82,6 +91,7 @@ def _rows(clusters: QTable, name: str) -> QTable:
 
 
 def _meta(results: dict[str, Result]) -> dict[str, Any]:
+    """Return the metadata that the searches share, and under ``methods`` those of each."""
     metas = {name: result.clusters.meta for name, result in results.items()}
     common = next(iter(metas.values()))
     return {

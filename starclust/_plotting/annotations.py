@@ -17,36 +17,45 @@ MISSED_COLOR = "#6a3d9a"
 #: Beyond these, labels hide the map; the most significant clusters come first.
 _MOST_LABELS = 60
 _LONGEST_NAME = 24
+#: In points. A line of text is 1.2 times as high, and a typical letter 0.65 times as wide.
 _FONT_SIZE = 8
-#: The width of a typical letter as a fraction of the font size.
-_LETTER_WIDTH = 0.65
+_LINE_HEIGHT, _LETTER_WIDTH = 1.2 * _FONT_SIZE, 0.65 * _FONT_SIZE
+_POINTS_PER_INCH = 72
+#: Above, below, right and left: the sides on which a label is tried.
+_SIDES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
+#: The middle of a label lies this many times its half size from what it names.
+_STANDOFF = 1.2
 
 
 class _Labeler:
-    """Put labels beside things, inside the axes, leaving out those that have no room."""
+    """Put labels beside things, inside the axes, leaving out those that have no room.
+
+    All places and sizes are in map pixels.
+    """
 
     def __init__(self, ax: WCSAxes, findings: Findings) -> None:
         self.ax = ax
         self.corner, self.size = view(findings)
-        points = 72 * ax.get_position().size * ax.figure.get_size_inches()
-        self.line_height = 1.2 * _FONT_SIZE * (self.size / points).max()
+        inches = ax.get_position().size * ax.figure.get_size_inches()
+        self.pixels_per_point = (self.size / (_POINTS_PER_INCH * inches)).max()
         self.taken: list[shapely.Polygon] = []
         shapes = cluster_outlines(findings)[:_MOST_LABELS]
         self.clusters = shapely.transform(shapes, lambda points: to_pixels(findings, points))
 
     def add(self, text: str, outline: Floats, color: str) -> None:
-        """Label the thing with these vertices: above, below, right, left, or else within."""
-        half = np.array([len(text) * _LETTER_WIDTH / 1.2, 1]) * self.line_height / 2
-        sides = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
-        spots = outline[np.argmax(outline @ sides.T, axis=0)] + sides * half * 1.2
+        """Label the thing with these vertices, of shape (n, 2): on a side, or else within."""
+        half = np.array([len(text) * _LETTER_WIDTH, _LINE_HEIGHT]) * self.pixels_per_point / 2
+        outermost = outline[np.argmax(outline @ _SIDES.T, axis=0)]
+        spots = outermost + _SIDES * half * _STANDOFF
+
         # A label on a neighbour would be read as that one's, so clear sides come first.
         boxes = shapely.box(*(spots - half).T, *(spots + half).T)
-        crowding = shapely.intersects(boxes[:, None], self.clusters).sum(axis=1)
-        for spot in (*spots[np.argsort(crowding, kind="stable")], outline.mean(axis=0)):
+        n_covered = shapely.intersects(boxes[:, None], self.clusters).sum(axis=1)
+        for spot in (*spots[np.argsort(n_covered, kind="stable")], outline.mean(axis=0)):
             low, high = spot - half, spot + half
-            inside = (low > self.corner).all() and (high < self.corner + self.size).all()
+            is_inside = (low > self.corner).all() and (high < self.corner + self.size).all()
             box = shapely.box(*low, *high)
-            if inside and not shapely.intersects(box, self.taken).any():
+            if is_inside and not shapely.intersects(box, self.taken).any():
                 self.taken.append(box)
                 style = {"ha": "center", "va": "center", "path_effects": HALO, "zorder": 4}
                 self.ax.text(*spot, text, color=color, fontsize=_FONT_SIZE, **style)
@@ -76,7 +85,7 @@ def draw_labels(ax: WCSAxes, findings: Findings) -> None:
     frame = findings.frame
     spots = to_pixels(findings, frame.project(positions_in(findings.missed, frame)))
     ax.plot(*spots.T, "x", color=MISSED_COLOR, markersize=5, label="known, not found", zorder=4)
-    mark = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]]) * labeler.line_height / 3
+    mark = _SIDES * _LINE_HEIGHT * labeler.pixels_per_point / 3  # the outline of a cross
     for name, spot in zip(findings.missed["name"][:_MOST_LABELS].tolist(), spots, strict=False):
         labeler.add(_short(name), spot + mark, MISSED_COLOR)
 
@@ -90,6 +99,8 @@ def draw_scale_bar(ax: WCSAxes, findings: Findings) -> None:
         symbols = {u.deg: "\N{DEGREE SIGN}", u.arcmin: "\N{PRIME}", u.arcsec: "\N{DOUBLE PRIME}"}
         unit = next((unit for unit in symbols if longest >= 1 * unit), u.arcsec)
         longest, symbol = longest.to(unit), symbols[unit]
+
+    # The longest of 1, 2 and 5 times a power of ten that fits, allowing for rounding.
     decade = 10 ** np.floor(np.log10(longest.value))
     length = decade * max(step for step in (1, 2, 5) if step * decade <= longest.value * 1.001)
     bar = AnchoredSizeBar(

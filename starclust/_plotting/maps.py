@@ -3,6 +3,7 @@
 Everything is drawn in the pixel coordinates of the result's maps, which `to_pixels` gives.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -29,6 +30,9 @@ _MOST_PIXELS = 1200
 #: A thinner field is padded to this ratio of sides, to leave room for ticks and labels.
 _THINNEST = 5
 _MANY_CLUSTERS = 50
+#: The dots of the stars cover this share of the footprint, whatever their number, as far as their
+#: diameter stays within these limits in points. Chosen by eye, as are all sizes and scales here.
+_INKED_SHARE, _DOT_DIAMETERS = 0.03, (0.4, 2.4)
 
 
 def to_pixels(findings: Findings, points: Floats) -> Floats:
@@ -77,8 +81,9 @@ def _near_pole(findings: Findings) -> bool:
     """Whether the meridians fan out so much that ticks alone do not show their course."""
     if findings.frame.center is None:
         return False
-    span = view(findings).size.max() * findings.density._grid.pixel / 60
-    return bool(90 - abs(findings.frame.center[1]) < span)
+    _, dec = findings.frame.center
+    degrees_across = view(findings).size.max() * findings.density._grid.pixel / 60
+    return bool(90 - abs(dec) < degrees_across)
 
 
 def surface_density(findings: Findings) -> u.Quantity:
@@ -93,8 +98,9 @@ def surface_density(findings: Findings) -> u.Quantity:
 def draw_density(ax: WCSAxes, findings: Findings, image: Floats | None = None) -> AxesImage:
     """Draw the density, or another such map, on a scale that shows both field and clusters."""
     image = surface_density(findings).value if image is None else image
-    step = -(-max(image.shape) // _MOST_PIXELS)
-    image = image[step // 2 :: step, step // 2 :: step] if min(image.shape) > step else image
+    step = math.ceil(max(image.shape) / _MOST_PIXELS)
+    if min(image.shape) > step:  # keep the middle pixel of each block
+        image = image[step // 2 :: step, step // 2 :: step]
     height, width = np.array(image.shape) * step
     return ax.imshow(
         image,
@@ -111,14 +117,15 @@ def draw_picture(ax: WCSAxes, findings: Findings) -> AxesImage:
     assert findings.picture is not None
     data, grid = findings.picture.data, findings.picture.grid
     corners = grid.to_plane(np.array([[0, 0], grid.shape[::-1]]) - 0.5)
-    low, middle, high = np.nanpercentile(data, [16, 50, 99.8])
-    noise = middle - low or high / 100 or 1.0
+    # The 16th percentile lies one sigma below the sky. The scale is linear within ten sigma.
+    low, sky, high = np.nanpercentile(data, [16, 50, 99.8])
+    noise = sky - low or high / 100 or 1.0
     return ax.imshow(
         data,
         origin="lower",
         extent=tuple(to_pixels(findings, corners).T.ravel()),
         cmap="gray_r",
-        norm=colors.AsinhNorm(10 * noise, middle - 2 * noise, max(high, middle + 20 * noise)),
+        norm=colors.AsinhNorm(10 * noise, sky - 2 * noise, max(high, sky + 20 * noise)),
     )
 
 
@@ -145,6 +152,7 @@ def draw_colorbar(
     label = ("\n" if is_short else " ").join([name, f"(stars {per})"])
     bar = ax.figure.colorbar(image, ax=ax, cax=cax, label=label)
     if isinstance(norm := image.norm, colors.AsinhNorm):
+        # Tick the logarithmic part at 1, 2 and 5, or over a wide range at the powers of ten.
         low, high = image.get_clim()
         low = max(low, norm.linear_width / 2)
         steps = (1, 2, 5) if high < 300 * low else (1,)
@@ -160,12 +168,10 @@ def draw_stars(ax: WCSAxes, findings: Findings) -> None:
     rows = np.flatnonzero(findings.is_searched)
     if len(rows) > MOST_STARS:
         rows = np.random.default_rng(0).choice(rows, MOST_STARS, replace=False)
-    # The dots cover a few per cent of the footprint, whatever their number.
-    filled = (
-        findings.footprint.area / findings.density._grid.pixel**2 / view(findings).size.max() ** 2
-    )
-    inches = max(ax.get_position().size * ax.figure.get_size_inches())
-    diameter = float(np.clip(72 * inches * np.sqrt(0.03 * filled / len(rows)), 0.4, 2.4))
+    axes_points = 72 * max(ax.get_position().size * ax.figure.get_size_inches())
+    points_per_length = axes_points / (view(findings).size.max() * findings.density._grid.pixel)
+    area_per_star = findings.footprint.area * points_per_length**2 / len(rows)
+    diameter = float(np.clip(np.sqrt(_INKED_SHARE * area_per_star), *_DOT_DIAMETERS))
     ax.plot(
         *to_pixels(findings, findings.positions[rows]).T,
         linestyle="none",
@@ -187,7 +193,7 @@ def draw_outlines(
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
     ends = np.cumsum(shapely.get_num_coordinates(rings))
     paths = np.split(to_pixels(findings, shapely.get_coordinates(rings)), ends)[:-1]
-    if not isinstance(style.get("color", ""), str):  # one for each shape
+    if not isinstance(style.get("color", ""), str):  # from one for each shape to one for each ring
         style["color"] = list(style["color"][shape_of_part[part_of_ring]])
     lines = LineCollection(paths, **{"joinstyle": "round", "zorder": 3, **style})
     ax.add_collection(lines, autolim=False)

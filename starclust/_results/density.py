@@ -119,12 +119,8 @@ class DensityMap:
                 "sky. If they are pixel positions in that image, give it as wcs (--wcs) too."
             )
         wcs, shape = image_geometry(image)
-        mesh = np.meshgrid(*(np.arange(0.0, n + _MESH_STEP, _MESH_STEP) for n in shape[::-1]))
-        coarse = Grid((-_MESH_STEP / 2,) * 2, _MESH_STEP, mesh[0].shape)
         grid = Grid((-0.5, -0.5), 1.0, shape)
-        # Pixels that are off the sky are sent far outside the map.
-        at = np.nan_to_num(self.wcs.world_to_pixel(pixels_to_sky(wcs, *mesh)), nan=-1e9)
-        x, y = (coarse.interpolate(axis, grid) for axis in at.astype(np.float32))
+        x, y = self._pixels_under(wcs, grid)
         maps = self._transformed(partial(_resample, x, y), wcs, grid)
         maps.coverage[np.isnan(maps.data)] = 0
         if not maps.coverage.any():
@@ -132,6 +128,19 @@ class DensityMap:
                 "The image does not overlap the stars. Check that it is the right one."
             )
         return maps
+
+    def _pixels_under(self, wcs: WCS, image: Grid) -> tuple[Floats, Floats]:
+        """Return where on the map each pixel of an image lies: x and y, of the image's shape."""
+        height, width = image.shape
+        columns, rows = np.meshgrid(
+            np.arange(0.0, width + _MESH_STEP, _MESH_STEP),
+            np.arange(0.0, height + _MESH_STEP, _MESH_STEP),
+        )
+        mesh = Grid((-_MESH_STEP / 2,) * 2, _MESH_STEP, columns.shape)
+        on_map = self.wcs.world_to_pixel(pixels_to_sky(wcs, columns, rows))
+        # Pixels that are off the sky are sent far outside the map.
+        x, y = np.nan_to_num(on_map, nan=-1e9).astype(np.float32)
+        return mesh.interpolate(x, image), mesh.interpolate(y, image)
 
     def _transformed(
         self, change: Callable[[np.ndarray, float], np.ndarray], wcs: WCS, grid: Grid
@@ -181,21 +190,28 @@ def image_geometry(image: ImageLike) -> tuple[WCS, tuple[int, int]]:
 
 
 def _resample(x: Floats, y: Floats, values: np.ndarray, outside: float) -> np.ndarray:
-    """Look a map up at pixel positions: linearly for floats, except beside NaN."""
+    """Look a map up at pixel positions; `x`, `y` and the result have one shape.
+
+    Floats are interpolated bilinearly. Labels, and floats beside a NaN, are those of the nearest
+    pixel. Beyond the map the value is `outside`.
+    """
+    # The border gives every clipped position its four neighbours.
     padded = np.pad(values, ((1, 2), (1, 2)), constant_values=outside)
     height, width = padded.shape
     result = np.empty(x.size, dtype=values.dtype)
     for start in range(0, x.size, _PIECE):
         piece = slice(start, start + _PIECE)
-        across, column = np.modf(np.clip(x.ravel()[piece] + 1, 0, width - 2))
-        up, row = np.modf(np.clip(y.ravel()[piece] + 1, 0, height - 2))
-        corner = row.astype(int) * width + column.astype(int)
-        result[piece] = padded.take(corner + (across >= 0.5) + width * (up >= 0.5))
+        # The neighbour at the lower left, as a flat index, and the fractions of a pixel beyond it.
+        dx, column = np.modf(np.clip(x.ravel()[piece] + 1, 0, width - 2))
+        dy, row = np.modf(np.clip(y.ravel()[piece] + 1, 0, height - 2))
+        lower_left = row.astype(int) * width + column.astype(int)
+        upper_left = lower_left + width
+
+        nearest = lower_left + (dx >= 0.5) + width * (dy >= 0.5)
+        result[piece] = padded.take(nearest)
         if values.dtype.kind == "f":
-            below, above = (
-                padded.take(left) * (1 - across) + padded.take(left + 1) * across
-                for left in (corner, corner + width)
-            )
-            linear = below * (1 - up) + above * up
+            lower = padded.take(lower_left) * (1 - dx) + padded.take(lower_left + 1) * dx
+            upper = padded.take(upper_left) * (1 - dx) + padded.take(upper_left + 1) * dx
+            linear = lower * (1 - dy) + upper * dy
             np.copyto(result[piece], linear, where=np.isfinite(linear))
     return result.reshape(x.shape)

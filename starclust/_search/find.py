@@ -22,11 +22,9 @@ from starclust._finders import Finder
 from starclust._images import Picture, is_image, load_image
 from starclust._results.measure import measure
 from starclust._results.table import plain, search_meta
-from starclust._search.choice import Choice, as_finder, as_method, choose
+from starclust._search.choice import Choice, as_method, choose
 from starclust._search.result import Result
 from starclust._storage import files_among
-
-__all__ = ["Search", "as_finder", "find_clusters"]
 
 
 def find_clusters(
@@ -132,6 +130,8 @@ def find_clusters(
         _refuse("a template", template_frame=template_frame)
     else:
         template = Template.open(template, template_frame)
+
+    # Read the stars, and settle the method while a refusal still costs nothing.
     reading: dict[str, Any] = {"where": where, "hdu": hdu, "wcs": wcs}
     image = None
     if is_image(catalog, hdu, has_columns=columns is not None):
@@ -144,22 +144,25 @@ def find_clusters(
         _refuse("an image", fwhm=fwhm, star_threshold=star_threshold)
         stars = load_catalog(catalog, columns=columns, frame=frame, unit=unit, ndim=ndim, **reading)
     choice = choose(asked, stars, stars.rows, ndim)
-    choice.finder._reads(stars.table)  # refuse a table without its columns before any work is done
-    record: dict[str, Any] = {
-        "where": where,
-        "footprint": "inferred" if footprint is None else "given",
-    }
-    if image is None and isinstance(catalog, str | os.PathLike):
-        record["source"] = {"path": Path(catalog).expanduser().absolute(), "hdu": hdu}
+    choice.finder._reads(stars.table)  # raises if its columns are missing
+
+    # Lay the stars out on a plane, within the area that was observed.
+    record: dict[str, Any] = {"where": where}
     if image is None:
         field = make_field(stars, footprint, merge_radius=merge_radius)
+        record["footprint"] = "inferred" if footprint is None else "given"
+        if isinstance(catalog, str | os.PathLike):
+            record["source"] = {"path": Path(catalog).expanduser().absolute(), "hdu": hdu}
     else:
         field = image.field(footprint, merge_radius)
-        record |= {"footprint": "image" if footprint is None else "given", "image": image.record}
+        record["footprint"] = "image" if footprint is None else "given"
+        record["image"] = image.record
     if field.merge_radius:
         record["merge_radius"] = field.merge_radius * field.frame.unit
     if template is not None:
         field = template.restrict(field)
+
+    # Fit the background, and search against it.
     search = Search.prepare(field, background, background_scale, record, template=template)
     picture = None if image is None else image.picture(field.footprint)
     return replace(search, inputs=inputs, picture=picture).run_choice(choice)
@@ -223,9 +226,8 @@ class Search:
 
     def repeat(self, field: Field) -> Result:
         """Search another field in the same way."""
-        return self.prepare(field, *self.options, self.record, template=self.template).run(
-            self.finder
-        )
+        search = self.prepare(field, *self.options, self.record, template=self.template)
+        return search.run(self.finder)
 
     def run(self, method: str | Finder | None) -> Result:
         """Search with one method."""
@@ -246,6 +248,7 @@ class Search:
         return Result(findings, replace(self, finder=finder))
 
     def _meta(self, finder: Finder, resolved: dict[str, Any]) -> dict[str, Any]:
+        """Return the metadata of the cluster table: how the search was made, and on what."""
         field, background = self.field, self.background
         unit = field.frame.unit
         scatter = background.patches[0].scatter
