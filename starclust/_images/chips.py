@@ -16,8 +16,16 @@ from starclust._base import Floats, InputError, warn
 from starclust._catalog.positions.pixels import ImageLike, read_image_header
 from starclust._field.field import WIDEST_RADIUS
 from starclust._images.bayer import has_color_pattern, without_color_pattern
-from starclust._images.padding import padding, quantization_step
-from starclust._io.hdus import Part, extent, is_named, opened, plane_of, split_name
+from starclust._images.padding import padding
+from starclust._io.hdus import (
+    Part,
+    extent,
+    is_named,
+    opened,
+    plane_of,
+    quantization_step,
+    split_name,
+)
 from starclust._io.wcs import ImplausibleWCS, pixels_to_sky, sky_wcs
 from starclust._vocabulary.names import listing
 

@@ -1,9 +1,7 @@
 """Find the parts of an image that were filled in, not measured: borders, masks and plateaus."""
 
-from typing import Any
-
 import numpy as np
-from astropy.io import fits
+from astropy.stats import mad_std
 from scipy import ndimage
 
 from starclust._base import Bools, Floats
@@ -24,29 +22,24 @@ _FAR_FROM_ZERO = 10
 _MEDIAN_DIFFERENCE = 0.954
 
 
-def quantization_step(hdu: Any) -> float:
-    """Return the largest step to which tile compression rounded an image; 0 if it did not."""
-    if not isinstance(hdu, fits.CompImageHDU):
-        return 0.0
-    tiles = hdu.compressed_data
-    if tiles is None or "ZSCALE" not in tiles.names:
-        return 0.0
-    return float(np.nanmax(tiles["ZSCALE"]))
-
-
 def padding(data: Floats, step: float = 0.0) -> Bools:
     """Return the areas of one value in a noisy image.
 
     Tile compression adds a random dither before it rounds, which spreads a border of zeros evenly
-    over one `step` (Pence, White & Seaman 2010). Such areas count as zeros.
+    over one `step` (Pence, White & Seaman 2010). Such areas count as one value.
     """
     noise = _pixel_noise(data)
     # Tiles have steps of their own, so the largest may come from a bright nebula. A step above
     # the noise would take real sky for a border.
     step = max(min(step, noise), _ASSUMED_STEP * noise) if noise else step
-    is_near_zero = np.abs(data) <= step / 2
-    is_dithered = ndimage.grey_opening(is_near_zero, _SQUARE, mode="nearest")
-    is_flat = is_dithered | _constant_areas(data) | _constant_edges(data, is_near_zero)
+
+    # No sky lies far below zero, so such pixels tell that the padding is -999 or the like.
+    negative = data[data < -_FAR_FROM_ZERO * noise]
+    is_negative_fill = len(negative) > _SQUARE**2 and mad_std(negative) < step
+    fill = float(np.median(negative)) if is_negative_fill else 0.0
+    is_near_fill = np.abs(data - fill) <= step / 2
+    is_dithered = ndimage.grey_opening(is_near_fill, _SQUARE, mode="nearest")
+    is_flat = is_dithered | _constant_areas(data) | _constant_edges(data, is_near_fill)
     if not is_flat.any():
         return is_flat
 
@@ -60,9 +53,9 @@ def padding(data: Floats, step: float = 0.0) -> Bools:
         return np.zeros_like(is_flat)
 
     # A tile that is mostly padding gets a poor estimate of its noise, and so a coarser step. Where
-    # the sky is far from zero, whatever adjoins the zeros and is much nearer to them is theirs.
-    if np.median(data[is_measured]) > _FAR_FROM_ZERO * noise:
-        is_low = np.abs(data) < _FAR_FROM_ZERO / 3 * noise
+    # the sky is far above the fill, whatever adjoins the padding and is much nearer to it joins it.
+    if np.median(data[is_measured]) - fill > _FAR_FROM_ZERO * noise:
+        is_low = np.abs(data - fill) < _FAR_FROM_ZERO / 3 * noise
         is_flat |= ndimage.binary_propagation(is_flat & is_low, np.ones((3, 3)), mask=is_low)
     return is_flat
 
@@ -91,12 +84,12 @@ def _constant_areas(data: Floats) -> Bools:
     return ndimage.maximum_filter(middles, _SQUARE + 2) & np.isin(data, np.unique(data[middles]))
 
 
-def _constant_edges(data: Floats, is_near_zero: Bools) -> Bools:
+def _constant_edges(data: Floats, is_near_fill: Bools) -> Bools:
     """Return the outer rows and columns that hold one value: a border too thin for a square."""
 
-    def outer_lines(values: Floats, is_zero: Bools) -> Bools:
-        is_constant = (values == values[:, :1]).all(axis=1) | is_zero.all(axis=1)
+    def outer_lines(values: Floats, is_fill: Bools) -> Bools:
+        is_constant = (values == values[:, :1]).all(axis=1) | is_fill.all(axis=1)
         from_start = np.logical_and.accumulate(is_constant)
         return from_start | np.logical_and.accumulate(is_constant[::-1])[::-1]
 
-    return outer_lines(data, is_near_zero)[:, None] | outer_lines(data.T, is_near_zero.T)
+    return outer_lines(data, is_near_fill)[:, None] | outer_lines(data.T, is_near_fill.T)

@@ -48,7 +48,7 @@ def is_image(source: Any, hdu: Part = None, *, has_columns: bool = False) -> boo
 
 def _holds_only_images(hdus: list[Any], has_columns: bool) -> bool:
     """Whether some HDUs hold an array, and no catalogue."""
-    has_array, picture = False, None
+    has_array, has_table, picture = False, False, None
     # HDUs are read lazily, so a packed catalogue is not unpacked beyond its first header.
     for index, hdu in enumerate(hdus):
         if hdu.is_image:
@@ -58,21 +58,30 @@ def _holds_only_images(hdus: list[Any], has_columns: bool) -> bool:
                 picture = index
         elif _BOOKKEEPING.fullmatch(hdu.name.upper()):
             continue
-        elif picture is None or has_columns:
+        elif has_columns:
             return False
-        elif _lists_stars(hdu):
+        elif picture is None:
+            # Before any image, only a short table of plain values without positions is passed over.
+            is_short = hdu.header.get("NAXIS2", 0) < _FEWEST_ROWS
+            if not is_short or _holds_arrays(hdu) or _has_positions(hdu):
+                return False
+            has_table = True
+        elif hdu.header.get("NAXIS2", 0) >= _FEWEST_ROWS and _has_positions(hdu):
             warn(
                 f"The file holds an image as well as a table of positions, and the table is "
                 f"searched. For the image, set hdu={picture} (--hdu {picture})."
             )
             return False
-    return has_array
+    return picture is not None or (has_array and not has_table)
 
 
-def _lists_stars(hdu: Any) -> bool:
-    """Whether a table is long enough for a catalogue, and has columns that read as positions."""
-    if hdu.header.get("NAXIS2", 0) < _FEWEST_ROWS:
-        return False
+def _holds_arrays(hdu: Any) -> bool:
+    """Whether a table has arrays in its cells, as a catalogue of a single row does."""
+    types = hdu.columns.dtype
+    return any(types[name].shape for name in types.names)
+
+
+def _has_positions(hdu: Any) -> bool:
     with warnings.catch_warnings(action="ignore"):
         try:
             load_catalog(Table(hdu.data[:_SAMPLE_ROWS]))

@@ -82,3 +82,13 @@ def plane_of(hdu: Any, name: str) -> np.ndarray:
     if data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
         return np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
     return data
+
+
+def quantization_step(hdu: Any) -> float:
+    """Return the largest step to which tile compression rounded an image; 0 if it did not."""
+    if not isinstance(hdu, fits.CompImageHDU):
+        return 0.0
+    tiles = hdu.compressed_data
+    if tiles is None or "ZSCALE" not in tiles.names:
+        return 0.0
+    return float(np.nanmax(tiles["ZSCALE"]))

@@ -191,6 +191,7 @@ def dust(seed, kind):
     return {
         "smooth": np.exp(0.45 * clouds),
         "noisy": 0.3 * (1 + clouds + np.random.default_rng(seed).normal(size=clouds.shape)),
+        "rounded": np.rint(4 * clouds),
         "cut off": np.clip(clouds + 0.5, 0, 1),
         "tiles": np.kron(np.random.default_rng(seed).integers(0, 3, (10, 10)), np.ones((10, 10))),
     }[kind]
@@ -209,10 +210,19 @@ def test_padding_is_blank(kind, fill, seed):
     np.testing.assert_array_equal(np.isnan(template._map().data), is_outside)
 
 
-@pytest.mark.parametrize("kind", ["cut off", "tiles"])
+@pytest.mark.parametrize("kind", ["cut off", "tiles", "rounded"])
 @pytest.mark.parametrize("seed", range(5))
 def test_real_zeros_are_kept(kind, seed):
     assert np.isfinite(Template.open(fits.ImageHDU(dust(seed, kind)))._map().data).all()
+
+
+def test_zeros_are_blank_after_tile_compression(tmp_path):
+    padded = dust(0, "smooth").astype(np.float32)
+    padded[:, :30] = 0
+    fits.CompImageHDU(padded, quantize_method=1, dither_seed=1).writeto(path := tmp_path / "map.fz")
+    assert fits.getdata(path)[:, :30].any()
+    with pytest.warns(StarclustWarning, match="exactly zero"):
+        np.testing.assert_array_equal(np.isnan(Template.open(path)._map().data), padded == 0)
 
 
 @pytest.mark.parametrize("order", ["RING", "NESTED"])

@@ -45,21 +45,25 @@ def test_side_tables_do_not_make_a_catalogue(table):
     assert load_image(hdus, fwhm=3).record["hdus"] == [0]
 
 
-def test_a_short_table_before_a_picture_is_a_catalogue():
-    table = fits.BinTableHDU(Table(POINTS[:10], names=["x", "y"]))
-    assert not is_image(fits.HDUList([fits.PrimaryHDU(), table, fits.ImageHDU(LIGHT)]))
+def test_a_short_table_before_a_picture_is_a_catalogue_if_it_has_positions():
+    for table, verdict in (Table(POINTS[:10], names=["x", "y"]), False), (Table({"A": [1]}), True):
+        hdus = fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table), fits.ImageHDU(LIGHT)])
+        assert is_image(hdus) == verdict
 
 
 BORDERS = {"strip": X < 40, "corners": abs(X - 80) + abs(Y - 80) > 85, "thin": (X < 2) | (Y > 157)}
 
 
 @pytest.mark.parametrize("border", BORDERS)
-@pytest.mark.parametrize(("level", "is_unpacked"), [(16, False), (1, False), (4, True)])
-def test_a_border_of_zeros_is_blank_after_tile_compression(border, level, is_unpacked, tmp_path):
-    data = np.where(BORDERS[border], 0, exposure().data).astype(np.float32)
+@pytest.mark.parametrize(
+    ("fill", "level", "is_unpacked"),
+    [(0, 16, False), (0, 1, False), (0, 4, True), (-999, 4, False)],
+)
+def test_a_border_is_blank_after_tile_compression(border, fill, level, is_unpacked, tmp_path):
+    data = np.where(BORDERS[border], fill, exposure().data).astype(np.float32)
     packed = fits.CompImageHDU(data, quantize_level=level, quantize_method=1, dither_seed=1)
     packed.writeto(path := tmp_path / "image.fits.fz")
-    assert fits.getdata(path)[BORDERS[border]].any()
+    assert np.ptp(fits.getdata(path)[BORDERS[border]]) > 0
     (chip,) = load_image(fits.ImageHDU(fits.getdata(path)) if is_unpacked else path, fwhm=3)._chips
     assert not np.isnan(chip.data[~BORDERS[border]]).any()
     assert np.isnan(chip.data[BORDERS[border]]).mean() > 0.97

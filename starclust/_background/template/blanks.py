@@ -6,6 +6,7 @@ to a real 0, and jumps to a false one.
 """
 
 import numpy as np
+from scipy import ndimage
 
 from starclust._base import Floats
 from starclust._vocabulary.fills import is_usual_fill
@@ -17,8 +18,18 @@ _FEWEST_JUMPS = 10
 _SHORTEST_RUN, _MOST_CANDIDATES = 3, 5
 #: -999 and its like are padding, whatever their rim, if no other value has a tenth of their size.
 _STANDS_ALONE = 10
+#: Chosen by judgement: neighbouring values of a rounded map are about equally common.
+_FAR_COMMONER = 5
 #: Of a larger map, about this many pixels are looked at.
-_SAMPLE = 2**21
+_SAMPLE = 2**19
+
+
+def undithered(data: np.ndarray, step: float) -> np.ndarray:
+    """Return an image with exact zeros again where tile compression spread them over a `step`."""
+    if not step:
+        return data
+    is_zero = ndimage.grey_opening(np.abs(data) <= step / 2, _SHORTEST_RUN + 2, mode="nearest")
+    return np.where(is_zero, 0, data)
 
 
 def image_lines(data: np.ndarray) -> Floats:
@@ -29,13 +40,14 @@ def image_lines(data: np.ndarray) -> Floats:
 
 def healpix_lines(values: np.ndarray) -> Floats:
     """Return stretches of a HEALPix map. In either order, most pixels adjoin the one before."""
-    length = min(len(values), 2**12)
+    length = min(len(values), 2**10)
     stretches = values[: len(values) // length * length].reshape(-1, length)
     return _joined([stretches[:: max(1, len(values) // _SAMPLE)]])
 
 
 def _joined(blocks: list[np.ndarray]) -> Floats:
-    padded = [np.pad(b.astype(float), ((0, 0), (0, 1)), constant_values=np.nan) for b in blocks]
+    floats = [block.astype(np.result_type(block.dtype, np.float32)) for block in blocks]
+    padded = [np.pad(block, ((0, 0), (0, 1)), constant_values=np.nan) for block in floats]
     return np.concatenate([block.ravel() for block in padded])
 
 
@@ -80,7 +92,12 @@ def _is_padding(value: float, is_value: np.ndarray, others: Floats) -> bool:
     if len(jump) < _FEWEST_JUMPS or not np.median(step):  # among tiles, every value jumps
         return False
 
-    # A smooth map is cut off only at an end of its range, and anywhere within a step: the lower
-    # quartile of the jumps is then a quarter of the typical step.
+    # A smooth map is cut off anywhere within a step, so the lower quartile of its jumps is a
+    # quarter of the typical step.
+    if np.quantile(jump, 0.25) > np.median(step):
+        return True
+
+    # Within the range, it is padding if it is far commoner than rounding makes any other value.
     lowest, highest = np.nanquantile(others, [0.01, 0.99])
-    return bool(lowest < value < highest or np.quantile(jump, 0.25) > np.median(step))
+    commonest = np.unique(others[np.isfinite(others)], return_counts=True)[1].max()
+    return bool(lowest < value < highest and is_value.sum() > _FAR_COMMONER * commonest)

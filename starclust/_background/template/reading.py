@@ -7,10 +7,15 @@ import numpy as np
 from astropy.coordinates import BaseCoordinateFrame
 from astropy.io import fits
 
-from starclust._background.template.blanks import healpix_lines, image_lines, padding_values
+from starclust._background.template.blanks import (
+    healpix_lines,
+    image_lines,
+    padding_values,
+    undithered,
+)
 from starclust._background.template.maps import HealpixMap, ImageMap, Map, is_unseen
 from starclust._base import Floats, InputError, Ints
-from starclust._io.hdus import Part, extent, is_named, plane_of
+from starclust._io.hdus import Part, extent, is_named, plane_of, quantization_step
 from starclust._io.wcs import sky_wcs
 from starclust._vocabulary.frames import FrameLike, parse_frame
 from starclust._vocabulary.names import listing
@@ -63,7 +68,8 @@ def read_map(
                 values, pixels, nside, order, _frame(header, frame, name), name
             ), notes
         if extent(hdu):
-            data, wcs = plane_of(hdu, name), sky_wcs(hdu.header, hdus, name)
+            step, wcs = quantization_step(hdu), sky_wcs(hdu.header, hdus, name)
+            data = undithered(plane_of(hdu, name), step)
             if frame is not None:
                 raise InputError(
                     f"{FRAME_OPTION} is for HEALPix maps. {name} is an image, which is placed by "

@@ -82,7 +82,7 @@ class ResponseFit:
     log_evidence: float
 
 
-@dataclass(frozen=True)
+@dataclass
 class _AdditiveModel:
     """The model f[l] + g[b] for `maximize`. The coefficients of f come before those of g.
 
@@ -131,7 +131,7 @@ class ResponseModel:
 
         side = max(1, round(float(np.sqrt(field.coverage.sum() / _N_BLOCKS))))
         n_rows, n_columns = (-(-n // side) for n in values.shape)
-        rows, columns = np.indices(values.shape, sparse=True)
+        rows, columns = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
         self.block = rows // side * n_columns + columns // side
         y, x = 2 * (np.indices((n_rows, n_columns)) + 0.5) * side / max(values.shape) - 1
         terms = [np.ones(x.shape), *([x, y, x * x, x * y, y * y] if has_gradient else [])]
@@ -143,7 +143,7 @@ class ResponseModel:
         shape = len(self._block_basis), _N_LEVELS
         counts = np.bincount(cell, self._field.counts[pixels], np.prod(shape))
         exposure = np.bincount(cell, self._field.coverage[pixels] * surface[pixels], np.prod(shape))
-        return Tally(counts.reshape(shape), exposure.reshape(shape))
+        return Tally(1.0 * counts.reshape(shape), 1.0 * exposure.reshape(shape))
 
     def fit(self, tally: Tally) -> ResponseFit:
         """Return the fit whose stiffness has the greatest marginal likelihood.

@@ -153,7 +153,7 @@ def _without(sighting: Sighting, other: Sighting) -> Sighting:
     if (probabilities := sighting.probabilities) is not None:  # its boundary may overlap
         lost = np.intersect1d(sighting.rows, other.rows, assume_unique=True)
         left = probabilities[~np.isin(probabilities.rows, lost)]
-        n_field_stars_lost = np.sum(1 - probabilities.of(lost))
+        n_field_stars_lost = float(np.sum(1 - probabilities.of(lost)))
         n_background = max(sighting.values["n_background"] - n_field_stars_lost, 0)
         return _recounted(replace(sighting, rows=rows, probabilities=left), n_background)
     shape = polygonal(sighting.shape - reproject(other.shape, other.frame, sighting.frame))
