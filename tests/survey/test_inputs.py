@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from survey.skies import CORNER, MIDDLE, QUICK, centers, disc, sky, small
@@ -254,3 +255,37 @@ def test_a_hats_table_of_sources_counts_each_star_once(client, tmp_path):
     (found,) = result.clusters
     assert centers(found).separation(sky(MIDDLE)) < 0.02 * u.deg
     assert "merge_radius" in result.tiles["parameters"][0]
+
+
+def test_identifiers_stay_exact_if_the_members_from_one_file_have_none(client, tmp_path):
+    table = small()
+    table["source_id"] = MaskedColumn(table["source_id"], mask=np.arange(len(table)) < 300)
+    (tmp_path / "in").mkdir()
+    table[:300].write(tmp_path / "in" / "part1.csv")
+    table[300:].write(tmp_path / "in" / "part2.csv")
+    survey.find_clusters(tmp_path / "in", tmp_path / "out", scheduler=client, **QUICK)
+    members = Table.read(tmp_path / "out" / "members.fits")
+    assert 0 < members["source_id"].mask.sum() < len(members)
+    assert members["source_id"].tolist() == table["source_id"][members["row"]].tolist()
+
+
+def test_measurements_are_read_as_in_a_single_search(client, tmp_path):
+    """Galactic motions in arcsec/yr without a unit, tagged names, and a word among parallaxes."""
+    table, rng = small(), np.random.default_rng(1)
+    is_member = table["truth"] > 0
+    motions = rng.normal(0, np.where(is_member, 0.1, 5), (2, len(table))) + [[3], [-4]] * is_member
+    pmra, pmdec = motions * u.mas / u.yr
+    galactic = SkyCoord(table["ra"], table["dec"], pm_ra_cosdec=pmra, pm_dec=pmdec).galactic
+    for name, values in ("pml_2", galactic.pm_l_cosb), ("pmb_2", galactic.pm_b):
+        table[name], table[f"e_{name}"] = values.to_value(u.arcsec / u.yr), 1e-4
+    parallaxes = rng.normal(np.where(is_member, 1, 0.5), np.where(is_member, 0.05, 0.2))
+    table["plx_2"], table["e_plx_2"] = ["none seen", *map(str, parallaxes[1:])], 0.05
+    table.write(path := tmp_path / "stars.csv")
+    with pytest.warns(StarclustWarning) as notes:
+        result = survey.find_clusters(path, tmp_path / "out", method="comoving", scheduler=client)
+    assert sum("read in arcsec / yr" in str(note.message) for note in notes) == 1
+    (row,) = result.clusters
+    found = [row[name].value for name in ("pmra", "pmdec", "parallax")]
+    assert found == pytest.approx([3, -4, 1], abs=0.05)
+    assert "pml_2, pmb_2 (arcsec/yr); errors: e_pml_2, e_pmb_2; Galactic" in repr(result)
+    assert "set aside: 1 without a proper motion or parallax" in repr(result)
