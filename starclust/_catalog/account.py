@@ -13,9 +13,11 @@ import numpy as np
 from starclust._base import Bools, quietly
 from starclust._catalog.astrometry import find_astrometry, read_astrometry
 from starclust._catalog.astrometry.choosing import PARALLAX, why_unread
+from starclust._catalog.astrometry.plausibility import like_parallaxes
 from starclust._catalog.model import Catalog
 from starclust._catalog.photometry import read_bands, used_bands
 from starclust._catalog.resolver import Used
+from starclust._vocabulary.names import listing
 
 
 def describe_input(catalog: Catalog, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -75,7 +77,9 @@ def _astrometry(
             reason = f"too few rows have a value in {column}"
         else:
             reason = why_unread(table, PARALLAX).rstrip(".").replace("The ", "the ", 1)
-        missing["parallax"] = reason or "no column is called so; name one with --parallax"
+        similar = listing(like_parallaxes(table.colnames)[:3])
+        advice = "name one with --parallax" + (f", perhaps {similar}" if similar else "")
+        missing["parallax"] = reason or f"no column is called so; {advice}"
     return astrometry.used, missing, np.isfinite(astrometry.values[:, 0])
 
 
@@ -103,7 +107,7 @@ def input_lines(meta: Mapping[str, Any]) -> list[str]:
     Results from before there was such an account name only their positions.
     """
     account = meta.get("input")
-    if "image" in meta:
+    if "image" in meta:  # its stars have no columns of the user's
         account = account and {**account, "used": account["used"][1:]}
     elif not account and meta.get("columns"):
         return [f"Position: {', '.join(meta['columns'])}"]
@@ -119,7 +123,10 @@ def input_lines(meta: Mapping[str, Any]) -> list[str]:
     if placed > meta["n_searched"]:
         set_aside["outside the footprint or repeated"] = placed - meta["n_searched"]
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in set_aside.items())
-    lines.append(f"Rows: {meta['n_rows']:,} read" + (f"; set aside: {reasons}" if reasons else ""))
+    if reasons:
+        lines.append(f"Rows: {meta['n_rows']:,} read; set aside: {reasons}")
+    elif "image" not in meta:
+        lines.append(f"Rows: {meta['n_rows']:,} read")
     return lines
 
 

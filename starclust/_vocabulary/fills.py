@@ -67,6 +67,21 @@ def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:
     return distinct[is_fill]
 
 
+def repeated_pairs(first: Floats, second: Floats) -> Bools:
+    """Mark the rows in which two columns hold one fill value of any kind, as in -50, -50.
+
+    Two measurements with many digits are seldom equal, and hardly ever thrice at the same value.
+    """
+    is_pair = first == second
+    values, counts = np.unique(first[is_pair], return_counts=True)
+    repeated = values[counts >= 3]
+    # Where values are rounded or rows repeat, there are many such pairs.
+    others = first[~is_pair & np.isfinite(first)][:1000]
+    has_many_digits = 2 * len(np.unique(others)) > len(others) > 0
+    is_telling = has_many_digits and len(repeated) <= 2 and counts.max(initial=0) >= len(values)
+    return is_pair & np.isin(first, repeated) & is_telling
+
+
 def _spikes(counts: Ints) -> Ints:
     """Return the places at which the counts of sorted, distinct values tower over those nearby."""
     if len(counts) <= 2 * _NEIGHBORS:

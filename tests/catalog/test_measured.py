@@ -182,6 +182,28 @@ def test_measurements_that_resemble_fills_are_kept(stars):
     assert_same(read_astrometry(stars), stars)
 
 
+@pytest.mark.parametrize("fill", [-50, 0, 12.5])
+def test_one_value_for_both_motions_in_several_rows_is_a_fill(stars, fill):
+    table = stars.copy()
+    table["pmra"][:3] = table["pmdec"][:3] = fill
+    assert_same(read_astrometry(table), stars, range(3))
+
+
+def test_parallaxes_that_do_not_go_with_the_motions_are_questioned(stars):
+    for name in VALUES[:2]:
+        stars[name] *= stars["parallax"]
+    stars["col9"] = 1 / stars["parallax"]
+    with pytest.warns(StarclustWarning, match=r"as if it were a distance.*'col9\[kpc\]'"):
+        read_astrometry(stars, parallax="col9")
+    table = stars.copy()
+    for name in *VALUES[:2], *ERRORS[:2]:
+        table[name] *= 100
+    table["parallax_error"] = stars["parallax_error"] = 0.05
+    with pytest.warns(StarclustWarning, match="would typically move at"):
+        read_astrometry(table)
+    assert_same(read_astrometry(table, ["pmra[0.01 mas/yr]", "pmdec[0.01 mas/yr]"]), stars)
+
+
 def test_a_stray_word_costs_one_row(stars):
     table = stars.copy()
     table["parallax"] = ["approx 1.2", "", *map(str, stars["parallax"][2:])]
@@ -321,6 +343,7 @@ def test_distances_become_parallaxes(stars, name, convert):
         ({"proper_motion": ["pmra", "pmra"]}, "twice"),
         ({"proper_motion": ERRORS[:2]}, "seems to hold errors"),
         ({"parallax": "parallax_error"}, "seems to hold errors"),
+        ({"proper_motion": ["ra", "dec"]}, "seems to hold positions"),
         ({"parallax": "parallax[furlongs]"}, "no unit"),
         ({"parallax": "parallax[km/s]"}, "does not convert"),
     ],

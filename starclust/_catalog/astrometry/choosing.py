@@ -23,39 +23,32 @@ from starclust._vocabulary.values import unmask
 MOTION_OPTION, PARALLAX_OPTION = "proper_motion (--proper-motion)", "parallax (--parallax)"
 MAS_PER_YEAR = u.mas / u.yr
 
+
+def _motion(stems: str, axis: str) -> Quantity:
+    return Quantity(MAS_PER_YEAR, tuple(stems.split()), f"pos.pm;pos.{axis}")
+
+
 #: For each frame, the motion along its longitude (times the cosine of the latitude) and latitude.
 #: A name that mentions the cosine comes first: beside it, the other is the motion without.
 MOTIONS = {
     "icrs": (
-        Quantity(
-            MAS_PER_YEAR,
-            (
-                *("pmracosdec", "pmracosde", "pmracosd", "pmrastar", "muracosdec"),
-                *("mualphacosdelta", "mualphastar", "pmra", "mura", "mualpha", "pmalpha"),
-                "propermotionra",
-            ),
-            "pos.pm;pos.eq.ra",
+        _motion(
+            "pmracosdec pmracosde pmracosd pmracd pmrastar muracosdec mualphacosdelta muacosd "
+            "mualphastar pmra mura mualpha pmalpha rapm propermotionra",
+            "eq.ra",
         ),
-        Quantity(
-            MAS_PER_YEAR,
-            ("pmdec", "pmde", "pmdecl", "mudec", "mudelta", "pmdelta", "propermotiondec"),
-            "pos.pm;pos.eq.dec",
-        ),
+        _motion("pmdec pmde pmdecl mudec mudelta mud pmdelta decpm propermotiondec", "eq.dec"),
     ),
     "galactic": (
-        Quantity(
-            MAS_PER_YEAR,
-            ("pmlcosb", "mulcosb", "mulstar", "pmglon", "pmgl", "pml", "mul"),
-            "pos.pm;pos.galactic.lon",
-        ),
-        Quantity(MAS_PER_YEAR, ("pmglat", "pmgb", "pmb", "mub"), "pos.pm;pos.galactic.lat"),
+        _motion("pmlcosb mulcosb mulstar pmglon pmgl pml mul", "galactic.lon"),
+        _motion("pmglat pmgb pmb mub", "galactic.lat"),
     ),
     "ecliptic": (
-        Quantity(MAS_PER_YEAR, ("pmelon", "pmlambda", "mulambda"), "pos.pm;pos.ecliptic.lon"),
-        Quantity(MAS_PER_YEAR, ("pmelat", "pmbeta", "mubeta"), "pos.pm;pos.ecliptic.lat"),
+        _motion("pmelon pmlambda mulambda", "ecliptic.lon"),
+        _motion("pmelat pmbeta mubeta", "ecliptic.lat"),
     ),
 }
-PARALLAX = Quantity(u.mas, ("parallax", "plx", "varpi"), "pos.parallax")
+PARALLAX = Quantity(u.mas, ("parallax", "plx", "varpi", "prlx"), "pos.parallax")
 #: The quantities as they are returned, in order.
 ASTROMETRY = {"pmra": MOTIONS["icrs"][0], "pmdec": MOTIONS["icrs"][1], "parallax": PARALLAX}
 

@@ -7,6 +7,7 @@ The limits below lie between these values and their thousandths, and were chosen
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import astropy.units as u
@@ -36,7 +37,7 @@ _FEWEST_VALUES = 10
 
 _DISTANCE = re.compile(r"dist|^r?(med|est|lo|hi)?(photo|p)?geo|^rest|^d(helio|sun)?$")
 _MODULUS = re.compile(r"dist(ance)?mod|^(dm|mod|mu|modulus)\d*$")
-_NO_MEASUREMENT = re.compile(r"err|sig|unc|ivar|snr")
+_ERROR = re.compile(r"err|sig|unc|ivar|snr")
 
 
 class Settled(NamedTuple):
@@ -86,7 +87,7 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
         As they stand in the table, each of shape (n_rows, 2), with NaN for what is missing.
     """
     for source, in_time in zip(sources, ([u.s / u.yr], []), strict=True):
-        _refuse_errors(source, MOTION_OPTION)
+        _refuse_other_quantity(source, MOTION_OPTION)
         _require_kind(source, [MAS_PER_YEAR, u.mas, *in_time], MOTION_OPTION)
     # A unit that one component states holds for the other, but beside s/yr stands arcsec/yr.
     east_unit, north_unit = (source.unit for source in sources)
@@ -135,7 +136,7 @@ def parallax_unit(
     motions
         The total proper motion of each row in mas/yr, if there is one.
     """
-    _refuse_errors(source, PARALLAX_OPTION)
+    _refuse_other_quantity(source, PARALLAX_OPTION)
     _require_kind(source, [u.mas, u.pc, u.mag], PARALLAX_OPTION)
     name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
     is_named_so = source.has_usual_name
@@ -152,7 +153,7 @@ def parallax_unit(
     elif not is_named_so and _DISTANCE.search(plain):
         unit = u.kpc if typical < _FEWEST_PARSECS else u.pc
     elif (unit := by_size) == u.mas:
-        return Settled(unit)
+        return Settled(unit, "" if motions is None else _doubt(source, values, errors, motions))
     if unit.is_equivalent(u.mas):
         finding = f"is typically {typical:.2g}, which fits no field in mas, so it is read in {unit}"
     else:
@@ -160,6 +161,36 @@ def parallax_unit(
         finding = f"seems to hold {what}, typically {typical:.4g}; they are turned into parallaxes"
     remedy = f"If that is wrong, give the unit in {PARALLAX_OPTION}: '{name}[mas]'"
     return Settled(unit, f"The column {name} {finding}. {remedy}.")
+
+
+def _doubt(source: Source, values: Floats, errors: Floats, motions: Floats) -> str:
+    """Point out parallaxes in mas that do not go with the motions, though no other unit is sure."""
+    name, both = source.column, np.isfinite(values + motions)
+    if both.sum() < _FEWEST_VALUES or not (typical := _median(values)) > 0:
+        return ""
+    speed = _KM_PER_S * _median(motions) / typical
+    if speed > _HIGHEST_SPEED and typical > _median(errors):  # and so is not mere noise
+        return (
+            f"By their motions and {name}, the stars would typically move at {speed:,.0f} km/s. "
+            f"Check both, and add the true unit to a name in {MOTION_OPTION} or {PARALLAX_OPTION}, "
+            "as in 'pmra[0.01 mas/yr]'."
+        )
+    # Near stars move faster across the sky. By chance, a rank correlation is 0 +- 1 / sqrt(n).
+    if not source.has_usual_name and values[both].min() > 0:
+        ranks = [np.argsort(np.argsort(each[both])) for each in (values, motions)]
+        if np.corrcoef(ranks)[0, 1] < -3 / np.sqrt(both.sum()):
+            return (
+                f"The larger {name} is, the slower the stars move, as if it were a distance. If it "
+                f"is, give its unit in {PARALLAX_OPTION}: '{name}[kpc]'."
+            )
+    return ""
+
+
+def like_parallaxes(colnames: Sequence[str]) -> list[str]:
+    """List the columns that the user might name as the parallax, though none is recognised."""
+    plain = {name: plain_name(name) for name in colnames}
+    similar = [n for n in colnames if re.match("par|plx", plain[n]) or _DISTANCE.search(plain[n])]
+    return [name for name in similar if not _ERROR.search(plain[name])]
 
 
 def _parallax_unit_by_size(values: Floats, errors: Floats, motions: Floats | None) -> u.UnitBase:
@@ -181,17 +212,24 @@ def _parallax_unit_by_size(values: Floats, errors: Floats, motions: Floats | Non
     return u.arcsec if is_too_fast else u.mas
 
 
-def _refuse_errors(source: Source, option: str) -> None:
-    """Refuse a column such as ``parallax_error``, unless the user insists by giving its unit."""
+def _refuse_other_quantity(source: Source, option: str) -> None:
+    """Refuse a column such as ``parallax_error`` or ``ra``, unless the user adds a unit to it."""
+    if source.given_unit or source.has_usual_name:
+        return
     name, stems = plain_name(source.column), source.quantity.stems
-    is_of_errors = _NO_MEASUREMENT.search(name) or name in {f"e{s}" for s in stems}
-    is_suspect = not source.has_usual_name and any(stem in name for stem in stems)
-    if is_suspect and is_of_errors and not source.given_unit:
-        unit = str(source.quantity.unit).replace(" ", "")
-        raise InputError(
-            f"The column {source.column}, named in {option}, seems to hold errors. Name the column "
-            f"of the values, or if this is it, add its unit: '{source.column}[{unit}]'."
-        )
+    if any(stem in name and (_ERROR.search(name) or name == f"e{stem}") for stem in stems):
+        what = "errors"
+    elif name in ("ra", "dec", "raicrs", "deicrs", "raj2000", "dej2000"):
+        what = "positions"
+    elif name.endswith("mag"):
+        what = "magnitudes"
+    else:
+        return
+    unit = str(source.quantity.unit).replace(" ", "")
+    raise InputError(
+        f"The column {source.column}, named in {option}, seems to hold {what}. Name another, or if "
+        f"this is the one, add its unit: '{source.column}[{unit}]'."
+    )
 
 
 def _require_kind(source: Source, kinds: list[u.UnitBase], option: str) -> None:

@@ -43,6 +43,7 @@ from starclust._catalog.resolver import (
     read_source,
     skipped_remarks,
 )
+from starclust._vocabulary.fills import repeated_pairs
 from starclust._vocabulary.frames import with_coordinate_motions
 
 RADIAL_VELOCITY = Quantity(
@@ -125,6 +126,8 @@ def read_astrometry(
     errors = np.column_stack([read[key][1] for key in keys])
     # Rows of zeros stand for no measurement, as in tables whose blanks were filled.
     values[~np.nan_to_num(values).any(axis=1)] = np.nan
+    if "pmra" in keys:
+        values[repeated_pairs(values[:, 0], values[:, 1])] = np.nan
 
     # Some motions need the positions: those in another frame, and those without cos(dec).
     east = found.sources["pmra"] if "pmra" in keys else None
