@@ -2,14 +2,20 @@
 
 Usage: python benchmarks/gallery.py CATALOGUES [PICTURE ...]
 
-Each file that a command names is looked for in CATALOGUES and the folders below it.
+Each file that a command names is looked for in CATALOGUES and the folders below it. The
+picture of the report needs selenium, chromium and chromedriver. What the demo and the tutorial's
+command print is stored too.
 """
 
 import contextlib
+import io
+import os
 import re
 import shlex
+import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,7 +25,8 @@ from starclust import _cli
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = ("gallery.rst", "tutorial.rst")
-FIGURES = {"find": "overview.png", "inspect": "cluster_1.png"}
+#: The file that a picture shows, if it is not the overview.
+FIGURES = {"m67_inspected": "cluster_1.png", "m67_report": "report.html"}
 #: These keep a picture near 150 kB.
 MOST_PIXELS, COLORS = 750_000, 256
 
@@ -33,6 +40,40 @@ def pictures() -> Iterator[tuple[str, list[str]]]:
                 arguments = shlex.split(command)
             else:
                 yield name, arguments
+                if name == "m67":
+                    yield "m67_report", arguments
+
+
+def screenshot(page: Path) -> Path:
+    """Save a picture of a report, as on the screen of a laptop, beside it."""
+    from selenium import webdriver
+    from selenium.webdriver.support.ui import WebDriverWait
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "--headless --hide-scrollbars --disable-background-networking --window-size=1400,1120"
+    for flag in flags.split() + ["--no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(flag)
+    is_drawn = "return document.body.dataset.ready && Bokeh.documents[0].is_idle"
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as browser:
+        browser.get(page.resolve().as_uri())
+        WebDriverWait(browser, 60).until(lambda _: browser.execute_script(is_drawn))
+        time.sleep(1)  # for the ticks and the labels
+        browser.save_screenshot(page.with_suffix(".png"))
+    return page.with_suffix(".png")
+
+
+def run(arguments: list[str], files: dict[str, str]) -> str:
+    """Run a command in the working directory, with links to its files; return what it printed."""
+    for word in set(arguments) & set(files):
+        Path(word).symlink_to(files[word])
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        status = _cli.main(arguments)
+    print(f"\n$ starclust {shlex.join(arguments)}\n{printed.getvalue()}", flush=True)
+    if status:
+        sys.exit(status)
+    return printed.getvalue()
 
 
 def shrink(source: Path, target: Path) -> None:
@@ -50,15 +91,22 @@ def main(folder: Path, wanted: list[str]) -> None:
     """Make the wanted pictures, or all."""
     files = {path.name: str(path) for path in folder.resolve().rglob("*") if path.is_file()}
     (DOCS / "gallery").mkdir(exist_ok=True)
-    for name, arguments in pictures():
-        if wanted and name not in wanted:
-            continue
-        print(f"\n$ starclust {shlex.join(arguments)}", flush=True)
+    by_command: dict[tuple[str, ...], list[str]] = {}
+    for name, arguments in [("demo", ["demo"]), *pictures()]:
+        if name in wanted or not wanted:
+            by_command.setdefault(tuple(arguments), []).append(name)
+    for command, names in by_command.items():
         with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
-            if status := _cli.main([files.get(word, word) for word in arguments]):
-                sys.exit(status)
-            output = Path(arguments[arguments.index("-o") + 1])
-            shrink(output / FIGURES[arguments[0]], DOCS / "gallery" / f"{name}.png")
+            printed = run(list(command), files)
+            if names == ["demo"]:
+                (DOCS / "results" / "demo.txt").write_text(f"$ starclust demo\n{printed}", "utf-8")
+                continue
+            if "m67" in names:
+                (DOCS / "results" / "m67.txt").write_text(printed, "utf-8")
+            for name in names:
+                figure = Path(command[command.index("-o") + 1], FIGURES.get(name, "overview.png"))
+                figure = screenshot(figure) if figure.suffix == ".html" else figure
+                shrink(figure, DOCS / "gallery" / f"{name}.png")
 
 
 if __name__ == "__main__":

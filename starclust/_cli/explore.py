@@ -7,6 +7,7 @@ directory. It ends with a short table of the clusters. For example:
 """
 
 import argparse
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from starclust._cli import find, inspect, options
@@ -70,13 +71,19 @@ def finish(
     if len(result.clusters):
         say(f"Measuring {counted(len(result.clusters), 'cluster')} ...")
     try:
-        inspection = analysis.inspect(result, **measuring)
+        with warnings.catch_warnings():
+            # The table shows no Q, and has the flag field_dominates in place of this warning.
+            warnings.filterwarnings("ignore", ".*so Q describes the field")
+            inspection = analysis.inspect(result, **measuring)
     except InputError as error:
         # The search may have been long, and inspect can go on from its files.
         result._write(args.output, extras, args.overwrite)
         raise InputError(
             f"{error} The search is saved; go on with 'starclust inspect {args.output} --html'."
         ) from error
+
+    if len(result.clusters) and result.stars is None:
+        say(f"  {_source_of_ages(inspection)}")
 
     say(f"Writing to {args.output} ...")
     result._write(args.output, {**extras, **inspection._writers(with_report)}, args.overwrite)
@@ -90,6 +97,13 @@ def finish(
         )
     say(f"\n{headline(result._findings)}")
     _say_digest(inspection)
+
+
+def _source_of_ages(inspection: "Inspection") -> str:
+    """Return a line on the columns that gave the ages, or on how to get any."""
+    if bands := inspection.clusters.meta["inspected"].get("bands"):
+        return f"Ages: from {', '.join(bands)}"
+    return "Ages: none. If the table has magnitudes, name two, as in --bands g=sdss_g r=sdss_r."
 
 
 def _say_digest(inspection: "Inspection") -> None:

@@ -120,6 +120,7 @@ def run(args: argparse.Namespace) -> None:
         inspection = analysis.inspect(result, cluster=clusters, **measuring(args))
         if len(inspection.clusters):
             say_table(inspection.clusters, _SHOWN)
+            say("n_members and r_half are those of the whole King profile, seen or not.")
         inspection._write(output, args.overwrite, report=args.html)
         pages = counted(len(inspection.clusters), "page")
         say(f"Wrote to {output}: {', '.join(files)} and {pages} (cluster_ID.png)")

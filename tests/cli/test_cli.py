@@ -79,6 +79,7 @@ def test_demo_finds_what_it_simulated(run, tmp_path):
     status, out, err = run("demo")
     assert (status, err) == (0, "")
     assert set(snapshot(tmp_path / "demo")) > {*FILES, "report.html", "cluster_2.png"}
+    assert "Ages: from phot_" in out
     lines = out.splitlines()
     truth = np.array([line.split() for line in lines[4:6]], float)
     assert lines[-5].split()[1:7] == ["ra", "dec", "members", "radius", "distance", "age"]
@@ -132,6 +133,12 @@ def test_every_finder_option_has_a_flag(run):
 )
 def test_flags_make_the_finder(flags, expected):
     assert options.finder(parse(flags)) == expected
+
+
+@pytest.mark.parametrize(("text", "value"), [("0.05", 0.05), ("g=0.2,r=0.1", {"g": 0.2, "r": 0.1})])
+def test_the_reddening_is_one_number_or_one_for_each_column(text, value):
+    args = parse(f"--method isochrone --bands g=sdss_g r=sdss_r --reddening {text}")
+    assert options.finder(args).reddening == value
 
 
 def test_flags_of_the_catalog_and_the_background():

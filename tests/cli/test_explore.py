@@ -117,6 +117,7 @@ def test_explore_without_the_extra_writes_the_rest(run, stars, monkeypatch):
     assert status == 0
     assert names_in("out") == {*FILES, *INSPECTION}
     assert ".[report]" in err
+    assert "Ages: none" in out
     headings, _, _, cells = (line.split() for line in out.splitlines()[-4:])
     row = dict(zip(headings, cells, strict=False))
     assert float(row["members"]) == pytest.approx(120, rel=0.15)

@@ -22,8 +22,8 @@ _DETAILS = {
     "radial_velocity": ("Radial velocity", 3),
     "a_v": ("Extinction in V", 2),
     "mass": ("Mass, with stars too faint to see", 2),
-    "n_members": ("Stars under the whole King profile, also beyond the field", 3),
-    "r_half": ("Radius that holds half of that profile", 3),
+    "n_members": ("Stars in the whole King profile, seen or not", 3),
+    "r_half": ("Half-member radius of the King profile", 3),
     "r_core": ("King core radius", 3),
     "ellipticity": ("Ellipticity", 2),
     "q": ("Structure parameter Q", 2),
@@ -66,8 +66,8 @@ def field_card(findings: Findings) -> dict[str, Any]:
 def _fact(entry: Entry, k: int) -> dict[str, str]:
     if not entry.texts[k]:
         return {"heading": entry.heading, "text": "\N{EN DASH}", "remark": "not measured"}
-    text = f"{entry.texts[k]} {entry.unit}".strip()
-    return {"heading": entry.heading, "text": text, "remark": entry.remarks[k]}
+    text, remark = entry.texts[k], entry.remarks[k]
+    return {"heading": entry.heading, "text": text, "unit": entry.unit, "remark": remark}
 
 
 def _evidence(findings: Findings, found: Row, inspected: Row) -> Iterator[str]:

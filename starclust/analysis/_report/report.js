@@ -141,11 +141,12 @@ function showCard(view) {
   byId("heading").textContent =
     view.id === null ? "Whole field" : `Cluster ${view.id}${view.name ? `: ${view.name}` : ""}`;
   for (const id of ["facts", "notes", "details"]) byId(id).replaceChildren();
-  for (const { heading, text, remark } of view.facts) {
+  for (const { heading, text, unit = "", remark } of view.facts) {
     const fact = add(byId("facts"), "div");
     add(fact, "dt", heading);
     const value = add(fact, "dd");
     add(value, "b", text);
+    value.append(` ${unit}`);
     add(value, "small", remark);
   }
   for (const { flag, text } of view.notes) {
