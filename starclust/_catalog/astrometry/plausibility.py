@@ -178,7 +178,7 @@ def _doubt(source: Source, values: Floats, errors: Floats, motions: Floats) -> s
     # Near stars move faster across the sky. By chance, a rank correlation is 0 +- 1 / sqrt(n).
     if not source.has_usual_name and values[both].min() > 0:
         ranks = [np.argsort(np.argsort(each[both])) for each in (values, motions)]
-        if np.corrcoef(ranks)[0, 1] < -3 / np.sqrt(both.sum()):
+        if np.corrcoef(ranks).min() < -3 / np.sqrt(both.sum()):
             return (
                 f"The larger {name} is, the slower the stars move, as if it were a distance. If it "
                 f"is, give its unit in {PARALLAX_OPTION}: '{name}[kpc]'."
