@@ -12,7 +12,7 @@ from urllib.parse import quote, urlsplit
 import requests
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
-from pyvo.dal import AsyncTAPJob, DALQueryError, DALServiceError
+from pyvo.dal import AsyncTAPJob, DALOverflowWarning, DALQueryError, DALServiceError
 
 from starclust._base import InputError
 
@@ -71,10 +71,9 @@ class Service:
 
     def query(self, adql: str, max_rows: int) -> Table:
         """Return the answer to a query, which the server may have cut short."""
-        # The warnings are about the form of the server's XML, and about rows that were left out,
-        # which the caller finds by counting.
-        quiet = warnings.catch_warnings(action="ignore", category=AstropyWarning)
-        with quiet, _Session(self._deadline) as session:
+        with warnings.catch_warnings(), _Session(self._deadline) as session:
+            warnings.simplefilter("ignore", AstropyWarning)  # on the form of the server's XML
+            warnings.simplefilter("ignore", DALOverflowWarning)  # the caller counts the rows
             job = None
             try:
                 job = AsyncTAPJob.create(self._url, adql, maxrec=max_rows, session=session)

@@ -47,8 +47,12 @@ def run(args: argparse.Namespace) -> None:
         ["ra", "deg", *map("{:.4f}".format, ra)],
         ["dec", "deg", *map("{:.4f}".format, dec)],
         ["members", "", *map(str, stars.meta["true_counts"])],
-        ["distance", "pc", *(f"{cluster.distance.value:g}" for cluster in (old, young))],
-        ["age", "Myr", *(f"{cluster.age.value:g}" for cluster in (old, young))],
+        [
+            "distance",
+            "pc",
+            *(f"{u.Quantity(cluster.distance).value:g}" for cluster in (old, young)),
+        ],
+        ["age", "Myr", *(f"{u.Quantity(cluster.age).value:g}" for cluster in (old, young))],
     ]
     say_columns(truth, is_text=[False] * len(truth))
     say("\nSearching ...")

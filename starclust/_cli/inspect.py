@@ -101,13 +101,17 @@ def run(args: argparse.Namespace) -> None:
     """Open or search, inspect, print and write."""
     from starclust import _storage, analysis
     from starclust._results.summary import counted
+    from starclust._storage.version import is_ours
     from starclust.analysis import _report
     from starclust.analysis._inspection import FILES
 
-    files = [*FILES, _report.FILE] if args.html else FILES
+    source = Path(args.catalog).expanduser()
     if args.html:
         _report.require_bokeh()
-    source = Path(args.catalog).expanduser()
+    # An earlier report goes with the inspection that it shows, so it is written anew.
+    had_report = args.overwrite and is_ours((args.output or source) / _report.FILE)
+    with_report = args.html or (had_report and _report.is_available())
+    files = [*FILES, _report.FILE] if with_report else FILES
     if _storage.is_survey(source):
         tasks = _from_survey(source, args, files)
     elif (source / "clusters.ecsv").is_file():
@@ -121,7 +125,7 @@ def run(args: argparse.Namespace) -> None:
         if len(inspection.clusters):
             say_table(inspection.clusters, _SHOWN)
             say("n_members and r_half are those of the whole King profile, seen or not.")
-        inspection._write(output, args.overwrite, report=args.html)
+        inspection._write(output, args.overwrite, report=with_report)
         pages = counted(len(inspection.clusters), "page")
         say(f"Wrote to {output}: {', '.join(files)} and {pages} (cluster_ID.png)")
 

@@ -92,8 +92,8 @@ def _color_magnitude_panel(findings: Findings) -> Panel | None:
     sequences = findings.sequences
     if sequences is None and not len(findings.clusters):
         return None
-    color = read_color(findings.table, sequences and sequences.color)
-    magnitude = read_magnitude(findings.table, sequences and sequences.magnitude)
+    color = read_color(findings.table, sequences.color if sequences else None)
+    magnitude = read_magnitude(findings.table, sequences.magnitude if sequences else None)
     if color is None or magnitude is None:
         return None
     points = np.column_stack([color.values, magnitude.values])

@@ -85,20 +85,21 @@ def draw_members(ax: Axes, points: Floats, colors: Any) -> None:
     rgba = np.broadcast_to(to_rgba_array(colors), (len(points), 4))
     shown = _thinned(points)
     size = float(np.clip(_INK / max(len(shown), 1), 1.5, 8))
-    ax.scatter(*points[shown].T, s=size, c=rgba[shown], linewidths=0, zorder=2.5)
+    x, y = points[shown].T
+    ax.scatter(x, y, s=size, c=rgba[shown], linewidths=0, zorder=2.5)
 
 
 def _draw_stars(ax: Axes, members: Floats, field: Floats, colors: Any) -> None:
     """Draw the field in grey, and the members on it."""
-    field = field[_thinned(field)]
-    size = float(np.clip(_INK / max(len(field), 1), 0.5, 4))
-    ax.scatter(*field.T, s=size, c=FIELD_COLOR, linewidths=0, rasterized=True, label="Field")
+    x, y = field[_thinned(field)].T
+    size = float(np.clip(_INK / max(len(x), 1), 0.5, 4))
+    ax.scatter(x, y, s=size, c=FIELD_COLOR, linewidths=0, rasterized=True, label="Field")
     draw_members(ax, members, colors)
     ax.tick_params(labelsize="small")
 
 
 def _is_complete(points: Floats) -> Bools:
-    return np.isfinite(points).all(axis=1)
+    return np.asarray(np.isfinite(points).all(axis=1))
 
 
 def _thinned(points: Floats) -> Ints:

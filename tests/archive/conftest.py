@@ -86,12 +86,16 @@ class Handler(BaseHTTPRequestHandler):
         is_count, table = "COUNT" in mock.queries[-1], mock.stars.copy()
         if is_count:
             table = Table({"n_stars": [0 if mock.fault == "empty" else len(table)]})
-        elif mock.fault == "row limit":
+        elif mock.fault in ("row limit", "unreported limit"):
             table = table[:20]
         elif mock.fault == "rounded ids":
             table["SOURCE_ID"] = table["SOURCE_ID"].astype(float)
         from_table(table).to_xml(stream)
         body = stream.getvalue()
+        if mock.fault == "row limit" and not is_count:
+            body = body.replace(
+                b"</TABLE>", b'</TABLE><INFO name="QUERY_STATUS" value="OVERFLOW"/>'
+            )
         if mock.fault == "broken" and not is_count:
             self.reply(200, body[: len(body) // 2], **{"Content-Length": len(body)})
         else:

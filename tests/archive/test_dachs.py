@@ -15,7 +15,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from starclust import InputError, fetch_gaia
+from starclust import InputError, fetch_gaia, find_clusters
 from starclust._archive.gaia import COLUMNS
 from starclust._cli import main
 
@@ -114,6 +114,7 @@ def url(field):
         yield f"http://127.0.0.1:{port}/tap"
 
 
+@pytest.mark.filterwarnings("ignore:.*are set aside")
 def test_the_cone_is_what_astropy_selects(field, url, tmp_path):
     stars, center = SkyCoord(field["ra"], field["dec"], unit="deg"), SkyCoord(45, 0, unit="deg")
     wanted = field[(stars.separation(center) < 0.3 * u.deg) & (field["phot_g_mean_mag"] < 20)]
@@ -127,6 +128,7 @@ def test_the_cone_is_what_astropy_selects(field, url, tmp_path):
     assert fetched["source_id"].tolist() == wanted["source_id"].tolist()
     for name in COLUMNS:
         np.testing.assert_allclose(fetched[name], wanted[name], rtol=1e-6)
+    assert find_clusters(path, method="auto").clusters.meta["method"] == "comoving"
 
 
 def test_the_row_limit_of_the_server_is_noticed(field, url):

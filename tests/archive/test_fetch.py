@@ -1,7 +1,9 @@
 """fetch against a mock: what it asks, what it writes, and every way in which it can fail."""
 
 import re
+import shutil
 import socket
+import subprocess
 import sys
 
 import astropy.units as u
@@ -104,6 +106,8 @@ def test_each_format_keeps_the_ids_the_query_and_the_credit(mock, tmp_path, endi
     assert mock.queries[1] in text
     assert gaia.CREDIT in text
     assert "secret" not in text
+    if ending == "fits" and shutil.which("fitsverify"):
+        subprocess.run(["fitsverify", "-q", path], check=True)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +124,7 @@ def test_each_format_keeps_the_ids_the_query_and_the_credit(mock, tmp_path, endi
         ("endless", "M67 --timeout 0.3", "timed out"),
         ("web page", "M67 --timeout 5", "is not TAP"),
         ("row limit", "M67", "counted 50 stars but sent 20"),
+        ("unreported limit", "M67", "counted 50 stars but sent 20"),
         ("broken", "M67", "cut short"),
         ("rounded ids", "M67", "source_id"),
     ],

@@ -109,6 +109,10 @@ def test_explore_searches_once_and_ends_with_its_table(run, stars, searches):
     assert float(row["radius"]) == pytest.approx(1.177, rel=0.15)
     assert float(row["distance"]) == pytest.approx(500, rel=0.03)
 
+    before = Path("out/report.html").read_bytes()
+    assert run("inspect out --overwrite --color phot_g_mean_mag")[0] == 0
+    assert Path("out/report.html").read_bytes() != before
+
 
 def test_explore_without_the_extra_writes_the_rest(run, stars, monkeypatch):
     stars["ra", "dec"].write("positions.csv")

@@ -81,10 +81,8 @@ def _evidence(findings: Findings, found: Row, inspected: Row) -> Iterator[str]:
     p_value = _value(inspected, "astrometric_p_value")
     if not findings.names_members and p_value < SIGNIFICANT:
         yield f"Its stars share a motion or distance, unlike the field (p = {p_value:.1g})."
-    if (
-        np.isfinite(_value(inspected, "log_age"))
-        and "no_single_isochrone" not in inspected["flags"]
-    ):
+    is_tested = np.isfinite(_value(inspected, "isochrone_score"))
+    if is_tested and "no_single_isochrone" not in inspected["flags"]:
         yield "Its stars follow one isochrone, as those of a cluster should."
 
 

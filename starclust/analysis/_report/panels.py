@@ -156,16 +156,16 @@ def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
     }
     source = models.ColumnDataSource(columns, name="boundaries")
     panel.multi_line("xs", "ys", source=source, color="color", line_width="width")
-    panel.text(
-        source=_source("labels", "x", "y", "text"),
-        anchor="center",
-        text_font_size="12px",
-        text_font_style="bold",
-        text_color="black",
-        background_fill_color="white",
-        background_fill_alpha=0.7,
-        padding=1,
-    )
+    style: dict[str, Any] = {
+        "anchor": "center",
+        "text_font_size": "12px",
+        "text_font_style": "bold",
+        "text_color": "black",
+        "background_fill_color": "white",
+        "background_fill_alpha": 0.7,
+        "padding": 1,
+    }
+    panel.text(source=_source("labels", "x", "y", "text"), **style)
     return panel
 
 
