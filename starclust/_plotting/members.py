@@ -103,4 +103,10 @@ def _color_magnitude_panel(findings: Findings) -> Panel | None:
     isochrones = zip(tracks, cluster_colors(findings, np.arange(len(tracks)) + 1), strict=True)
     members, field, colors = _split(findings, points)
     labels = color.label, magnitude.label
-    return lambda ax: panels.draw_color_magnitude(ax, members, field, colors, labels, isochrones)
+
+    def draw(ax: Axes) -> None:
+        panels.draw_color_magnitude(ax, members, field, colors, labels, isochrones)
+        if not findings.names_members:
+            ax.set_title("Red: all stars inside the boundaries", fontsize="medium")
+
+    return draw
