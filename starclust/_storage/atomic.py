@@ -10,11 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from starclust._base import InputError
-from starclust._storage.inputs import files_among, inputs_among, protecting, without_inputs
+from starclust._storage.inputs import inputs_among, without_inputs
 from starclust._storage.locks import signals_held
 from starclust._storage.swap import recover, scratch_folder, swap
-
-__all__ = ["files_among", "protecting"]
 
 PathLike = str | os.PathLike[str]
 #: For each file name, a function that writes that file to the path it is given.
