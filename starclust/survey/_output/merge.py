@@ -188,7 +188,7 @@ def _joined(sighting: Sighting, other: Sighting) -> Sighting:
         added = np.sum(1 - other.probabilities.of(gained))
     else:
         added = other.values["n_background"] * (shape.area - sighting.shape.area) / other.shape.area
-    return _recounted(whole, values["n_background"] + added)
+    return _recounted(whole, values["n_background"] + float(added))
 
 
 def _recounted(sighting: Sighting, n_background: float) -> Sighting:
