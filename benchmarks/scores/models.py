@@ -13,19 +13,19 @@ from starclust import simulate
 
 #: The kind of empty field, its stars, and how many fields.
 EMPTY = [
-    ("uniform", 4000, 100),
-    ("uniform", 100_000, 20),
-    ("gradient", 300, 40),
-    ("gradient", 4000, 40),
-    ("L-shaped, holes", 4000, 40),
-    ("patchy", 4000, 50),
-    ("patchy", 100_000, 20),
+    ("uniform", 4000, 200),
+    ("uniform", 100_000, 40),
+    ("gradient", 300, 80),
+    ("gradient", 4000, 80),
+    ("L-shaped, holes", 4000, 80),
+    ("patchy", 4000, 100),
+    ("patchy", 100_000, 40),
 ]
 #: Groups of the paper's models, and how many fields of each model.
 MODELS = {
-    "Faint models": (("R0.1_50", "E2_50", "E3_50"), 25),
-    "Fractals": (("F1.9_100", "F1.9_200", "F1.9_500"), 15),
-    "Other models": (("R0.1_200", "R1.0_100", "R1.5_100", "E3_200", "D200"), 6),
+    "Faint models": (("R0.1_50", "E2_50", "E3_50"), 40),
+    "Fractals": (("F1.9_100", "F1.9_200", "F1.9_500"), 30),
+    "Other models": (("R0.1_200", "R1.0_100", "R1.5_100", "E3_200", "D200"), 10),
 }
 SHAPES = ("Disc over 70% of the frame", "King, 3,000 stars", "Two Gaussians 5 sigma apart")
 
@@ -52,7 +52,7 @@ def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
             name, run(partial(raises_alarm, kind, n_stars), generators(name, count)), "lower"
         )
 
-    groups = MODELS | {"Three fractals on a gradient": (("gradient_F1.9_200",), 20)}
+    groups = MODELS | {"Three fractals on a gradient": (("gradient_F1.9_200",), 40)}
     for group, (names, count) in groups.items():
         outcomes = [run(partial(recover, name), generators(name, count)) for name in names]
         is_whole, errors = np.concatenate(outcomes).T
@@ -60,7 +60,7 @@ def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
         yield mean(f"{group}: bias of the count", errors, "nearer zero", "+.1%")
 
     for name in SHAPES:
-        outcomes = run(partial(detection.recover_shapes, name), generators(name, 15))
+        outcomes = run(partial(detection.recover_shapes, name), generators(name, 30))
         is_whole, shares = np.transpose(outcomes)
         yield rate(f"{name}: found in one piece", is_whole, "higher")
         yield mean(f"{name}: bias of the count", shares - 1, "nearer zero", "+.1%")

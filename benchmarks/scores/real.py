@@ -11,7 +11,7 @@ from astropy.table import Table
 import starclust
 from scores import Figure, Run, count, mean
 
-TURNS = 2
+TURNS = 4
 
 
 def search_region(region: Table) -> tuple[int, int, int, float]:

@@ -70,17 +70,17 @@ def in_any_dust(rng: np.random.Generator) -> tuple[bool, bool]:
 
 def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
     """Yield the figures."""
-    alarms = run(smooth_alarm, generators("smooth", 100))
+    alarms = run(smooth_alarm, generators("smooth", 200))
     yield rate("Smooth fields of any shape with a false alarm", alarms, "lower")
-    alarms = run(band_alarm, generators("band", 30))
+    alarms = run(band_alarm, generators("band", 50))
     yield rate("Slanted bands with a false alarm", alarms, "lower")
 
-    errors = np.transpose(run(count_errors, generators("cluster on smooth", 40)))
+    errors = np.transpose(run(count_errors, generators("cluster on smooth", 60)))
     for method, values in zip(("multiscale", *PAPER_METHODS), errors, strict=True):
         yield rate(f"Cluster on a smooth field: found by {method}", np.isfinite(values), "higher")
         yield mean(f"Cluster on a smooth field: bias of {method}", values, "nearer zero", "+.1%")
 
-    for name, trial, count in ("Dust", in_dust, 60), ("Dust of any kind", in_any_dust, 40):
+    for name, trial, count in ("Dust", in_dust, 120), ("Dust of any kind", in_any_dust, 80):
         found, others = np.transpose(run(trial, generators(name, count)))
         yield rate(f"{name}: cluster found", found, "higher")
         yield rate(f"{name}: fields with a false alarm", others, "lower")
