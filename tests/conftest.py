@@ -1,5 +1,7 @@
 import os
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -28,3 +30,10 @@ def shared(name):
 def catalogues():
     """The folder of real catalogues; tests that use it skip without it."""
     return shared("catalogues")
+
+
+@pytest.fixture(scope="session")
+def scenes():
+    """The random families of uneven fields, which the scorecard draws more of."""
+    path = Path(__file__).resolve().parents[1] / "benchmarks" / "scenes.py"
+    return SimpleNamespace(**runpy.run_path(str(path)))

@@ -13,36 +13,64 @@ from starclust._base import Bools, Floats
 from starclust._geometry.grid import ball_size, block_sum
 from starclust._geometry.windows import WindowSums, ball
 
-#: Disc radii in the pixels of each level of a pyramid, and the annulus in units of the radius.
+#: Disc radii in the pixels of each level of a pyramid: two to the octave.
 _RADII = (2.1, 2.9)
+#: The outer radius of an annulus over that of its disc. Derived: it then has four times the area,
+#: and adds only a quarter to the variance.
 ANNULUS = 2.2
-#: Scatter is measured where discs hold this many stars, and the field this many discs.
+#: The largest disc has this radius, as a share of the map's side, and so covers the map.
+_LARGEST_DISC = 0.55
+#: A disc is compared if it has half a pixel observed, and its annulus a tenth of that area. It is
+#: whole if 80% of both is observed. Chosen by judgement.
+_LEAST_DISC, _LEAST_ANNULUS, _WHOLE = 0.5, 0.1, 0.8
+#: Scatter is measured where discs hold this many stars, and the field this many discs. Chosen by
+#: judgement: with fewer, neither the Gaussian form nor the variance can be trusted.
 _FEWEST_STARS = 4
 _FEWEST_DISCS = 15
-#: The excess scatter fades in between these significances, which one even field in 30 reaches at
-#: some scale, and none. A switch would let a few stars decide how the whole field is judged.
+#: The excess scatter fades in between these significances. A switch would let a few stars decide
+#: how the whole field is judged. Chosen by judgement, so that even fields seldom have any.
 _PATCHY_SIGMAS = (2.5, 4.5)
+#: For even fields the variance of sigma is up to 5% above 1, since counts are whole numbers, and
+#: overlapping discs pin it down as well as 2.5 times as many separate ones. Both are estimates.
+_DISCRETENESS, _OVERLAP = 0.05, 2.5
 #: Scatter beyond this fraction is taken to be made by clusters: dust can only hide stars, so it
-#: makes deep holes but no towering peaks.
+#: makes deep holes but no towering peaks. Chosen by judgement.
 _LARGEST_SCATTER = 0.35
-_CLIP = 2.5
-_CLIPPED_VARIANCE = 0.9776  # of a unit Gaussian with its values limited to +-_CLIP
+#: Derived for a unit Gaussian: the median of its square, the variance that it has when its values
+#: are limited to +-_CLIP, and its 95th percentile.
+_MEDIAN_SQUARE, _CLIP, _CLIPPED_VARIANCE, _UPPER_SIGMAS = 0.455, 2.5, 0.9776, 1.645
 
 
 @dataclass(frozen=True)
 class Contrast:
     """Discs of one `radius`, in pixels, centred on blocks of `factor` pixels.
 
-    `sigma` is the Poisson significance of each disc against its annulus, and `weight` the number of
-    stars that decide it: a fractional variance v of the density raises its variance to
-    1 + v weight. `is_whole` marks the discs that are mostly observed, with their annuli.
+    Attributes
+    ----------
+    counts, expected
+        The stars in each disc, and those that the model has there. Like all that follow, they are
+        maps of the blocks.
+    sigma
+        The Poisson significance of each disc against its annulus.
+    weight
+        The number of stars that decide it: a fractional variance v of the density raises the
+        variance of `sigma` to 1 + v weight.
+    is_whole
+        Whether a disc and its annulus are mostly observed.
     """
 
     radius: float
     factor: int
+    counts: Floats
+    expected: Floats
     sigma: Floats
     weight: Floats
     is_whole: Bools
+
+    @property
+    def shows_scatter(self) -> Bools:
+        """The discs that the scatter is measured in."""
+        return self.is_whole & (self.weight > _FEWEST_STARS)
 
 
 @dataclass(frozen=True)
@@ -60,58 +88,94 @@ class Scatter:
 
     def fading(self) -> "Scatter":
         """Return the scatter continued as 1 / radius: half as fast as separate patches fade."""
-        steps = 2.0 ** np.arange(1, 6 if self.radii else 0)
+        if not self.radii:
+            return self
+        steps = 2.0 ** np.arange(1, 6)
         return Scatter(
-            (*self.radii, *(self.radii[-1:] * steps)),
-            (*self.variances, *(self.variances[-1:] / steps)),
+            radii=(*self.radii, *(self.radii[-1] * steps)),
+            variances=(*self.variances, *(self.variances[-1] / steps)),
         )
 
 
 def contrasts(counts: Floats, expected: Floats, area: Floats) -> list[Contrast]:
-    """Return the contrast maps for radii from two pixels to half the size of the field."""
+    """Return the contrast maps for radii from two pixels to half the size of the field.
+
+    The arguments are maps of the stars, of those in a model, and of the share that is observed.
+    """
     found = []
-    largest = 0.55 * max(counts.shape)
-    maps, factor = [counts, expected, area], 1
+    largest = _LARGEST_DISC * max(counts.shape)
+    factor = 1
     while factor * _RADII[0] < largest:
-        sums = WindowSums(np.array(maps, dtype=np.float32), int(ANNULUS * _RADII[-1]))
-        for radius in (r for r in _RADII if r * factor < largest):
-            disc, ring = ball(radius, counts.ndim), ball(ANNULUS * radius, counts.ndim, radius)
-            inner, outer = (np.maximum(sums(window), 0, dtype=float) for window in (disc, ring))
-            share = inner[1] / np.maximum(inner[1] + outer[1], 1e-9)
-            usable = (inner[2] > 0.5) & (outer[2] > 0.1 * inner[2]) & (maps[2] > 0)
-            sigma = np.where(usable, contrast_root(inner[0].round(), outer[0].round(), share), 0)
-            most = 0.8 * factor**counts.ndim
-            is_whole = usable & (inner[2] > most * disc.sum()) & (outer[2] > most * ring.sum())
-            weight = inner[1] * (1 - share)
-            found.append(Contrast(radius * factor, factor, sigma, weight, is_whole))
-        maps, factor = [block_sum(image, 2) for image in maps], 2 * factor
+        maps = np.array([counts, expected, area], dtype=np.float32)
+        sums = WindowSums(maps, int(ANNULUS * _RADII[-1]))
+        radii = [radius for radius in _RADII if radius * factor < largest]
+        found += [_contrast(sums, area > 0, radius, factor) for radius in radii]
+        counts, expected, area = (block_sum(image, 2) for image in (counts, expected, area))
+        factor *= 2
     return found
 
 
+def _contrast(sums: WindowSums, is_observed: Bools, radius: float, factor: int) -> Contrast:
+    """Compare the discs of one `radius`, in blocks of `factor` pixels, with their annuli."""
+    ndim = is_observed.ndim
+    disc, annulus = ball(radius, ndim), ball(ANNULUS * radius, ndim, inner=radius)
+    counts, expected, area = np.maximum(sums(disc), 0, dtype=float)
+    outer_counts, outer_expected, outer_area = np.maximum(sums(annulus), 0, dtype=float)
+
+    share = expected / np.maximum(expected + outer_expected, 1e-9)
+    is_usable = is_observed & (area > _LEAST_DISC) & (outer_area > _LEAST_ANNULUS * area)
+    sigma = np.where(is_usable, contrast_root(counts.round(), outer_counts.round(), share), 0)
+    per_block = _WHOLE * factor**ndim
+    is_whole = (area > per_block * disc.sum()) & (outer_area > per_block * annulus.sum())
+    weight = expected * (1 - share)
+    return Contrast(radius * factor, factor, counts, expected, sigma, weight, is_usable & is_whole)
+
+
 def measure_scatter(maps: list[Contrast]) -> Scatter:
-    """Return the scatter by scale; none unless it is significant at one of them."""
+    """Return the scatter by radius; none unless it is significant at one of them.
+
+    At each radius it is v = (var(sigma) - 1) / mean(weight).
+    """
     radii: list[float] = []
     variances: list[float] = []
-    sigma = 0.0
+    significance = 0.0
     for contrast in maps:
-        used = contrast.is_whole & (contrast.weight > _FEWEST_STARS)
+        used = contrast.shows_scatter
         n_discs = used.sum() / ball_size(contrast.radius / contrast.factor, used.ndim)
         if n_discs < _FEWEST_DISCS:
             continue
         excess = _robust_variance(contrast.sigma[used]) - 1
-        # Overlapping discs pin down a variance as well as 2.5 times as many separate ones.
-        sigma = max(sigma, (excess - 0.05) / np.sqrt(2 / (2.5 * n_discs)))
+        error = np.sqrt(2 / (_OVERLAP * n_discs))
+        significance = max(significance, (excess - _DISCRETENESS) / error)
         variance = max(excess, 0) / np.mean(contrast.weight[used])
         radii.append(contrast.radius)
         variances.append(float(min(variance, _LARGEST_SCATTER**2)))
-    trust = float(np.interp(sigma, _PATCHY_SIGMAS, [0, 1]))
+    trust = float(np.interp(significance, _PATCHY_SIGMAS, [0, 1]))
     return Scatter(tuple(radii), tuple(trust * v for v in variances)) if trust > 0 else Scatter()
+
+
+def window_variance(maps: list[Contrast], scatter: Scatter) -> float:
+    """Return the fractional variance of the windows in a patchy field; infinite in an even one.
+
+    It is measured at the radius of greatest `scatter`, which is that of the patches, and against
+    the model instead of the annuli. Only the upper side counts: it is the variance of a Gaussian
+    about 1 with the same 95th percentile of counts / expected, less the Poisson part.
+    """
+    if not scatter.radii:
+        return np.inf
+    radius = scatter.radii[int(np.argmax(scatter.variances))]
+    discs = next(contrast for contrast in maps if contrast.radius == radius)
+    counts, expected = discs.counts[discs.shows_scatter], discs.expected[discs.shows_scatter]
+    upper = np.quantile(counts / expected, 0.95)
+    variance = (max(upper - 1, 0) / _UPPER_SIGMAS) ** 2 - 1 / expected.mean()
+    # Clusters may raise the model above most of the field, which does not make the field even.
+    return float(max(variance, max(scatter.variances)))
 
 
 def _robust_variance(values: Floats) -> float:
     """Return Huber's estimate, in which clusters count as no more than mild outliers."""
     squares = (values - np.median(values)) ** 2
-    variance = float(np.median(squares)) / 0.455
+    variance = float(np.median(squares)) / _MEDIAN_SQUARE
     for _ in range(4):
         variance = float(np.minimum(squares, _CLIP**2 * variance).mean()) / _CLIPPED_VARIANCE
     return variance

@@ -1,17 +1,18 @@
 """Choose and build the background of a field."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from scipy import ndimage
 
 from starclust._background.contrast import Scatter, contrasts, measure_scatter
-from starclust._background.masking import LEAST_FIELD, mask_clusters
+from starclust._background.masking import LEAST_FIELD
+from starclust._background.separation import separate
 from starclust._background.surface import Surface, fit_constant, fit_plane, fit_surface
 from starclust._base import Bools, Floats, InputError
 from starclust._field import Field, RegionLike, region_to_shape, separate_fields
@@ -20,15 +21,19 @@ from starclust._geometry.polygons import coverage, polygonal
 
 BackgroundLike: TypeAlias = str | float | u.Quantity | RegionLike
 
-#: The background is worked out on blocks of pixels: about this many, by the number of stars.
+#: The background is worked out on blocks of pixels: about this many, by the number of stars and
+#: of dimensions. Chosen for speed.
 _BLOCKS_PER_STAR = 2
 _BLOCK_LIMITS = {2: (96**2, 256**2), 3: (24**3, 40**3)}
 #: Parts of the footprint farther apart than this share of its extent are separate fields, if they
-#: hold enough stars to tell their own background.
+#: hold enough stars to tell their own background to 15%. Chosen by judgement.
 _SEPARATION = 1 / 24
 _FEWEST_STARS = 50
+#: Clusters fill a field if no more than this many times the least area is free of them.
+_FILLED = 1.05
 #: A surface hides the scatter of the stars it was fitted to. At least this share of the field's
-#: whole excess variance is taken to remain on scales finer than the surface can follow.
+#: whole excess variance is taken to remain on scales finer than the surface can follow. Tuned on
+#: simulated patchy fields.
 _UNFOLLOWED = 0.45
 
 
@@ -58,9 +63,11 @@ class Background:
     kind
         "local", "global", "control" or "given".
     scale
-        For a local background, the width of the finest detail that it follows.
+        For a local background, the width of the finest detail that its surface follows.
     absorbs
         Whether it follows the field so well that it takes up some of the Poisson noise too.
+    n_ridges
+        How many ridges it holds, which may be sharper than `scale`.
     """
 
     density: Floats
@@ -70,6 +77,7 @@ class Background:
     kind: str
     scale: float | None
     absorbs: bool
+    n_ridges: int = 0
 
     def scatter(self, pixels: np.ndarray, radii: float | Floats) -> Floats:
         """Return the field's fractional variance, beyond Poisson, in discs at flat `pixels`."""
@@ -109,18 +117,21 @@ def estimate_background(
     rate = np.zeros(grid.shape, dtype=np.float32)
     variance = np.zeros(grid.shape, dtype=np.float32)
     is_field = field.coverage > 0
-    patches, scales, absorbs = [], [], kind == "local"
+    subfields: list[Subfield] = []
+    scales, absorbs, n_ridges = [], kind == "local", 0
     for box in _separate_fields(field):
         part = _Part(field.counts[box], exposure[box], field.coverage[box], grid.pixel, largest)
-        surface = part.fit(scale) if kind == "local" else fit_constant(*part.free)
-        patches.append(Subfield(box, part.scatter(surface)))
-        absorbs &= not (surface.lags or any(patches[-1].scatter.variances))
-        scales.append(surface.scale * part.block)
-        if len(patches) == 1:  # the richest field's level holds wherever none is fitted
-            rate[:] = surface.rate.mean() / part.factor**grid.ndim
-        rate[box] = part.to_pixels(surface.rate) / part.factor**grid.ndim
+        surface, scatter, n_own = part.fit(kind == "local", scale)
+        pixels_per_block = part.factor**grid.ndim
+        if not subfields:  # the richest field's level holds wherever none is fitted
+            rate[:] = surface.rate.mean() / pixels_per_block
+        rate[box] = part.to_pixels(surface.rate) / pixels_per_block
         variance[box] = part.to_pixels(surface.variance * part.masked)
         is_field[box] &= part.to_pixels(part.masked) < 0.5
+        subfields.append(Subfield(box, scatter))
+        scales.append(surface.scale * part.block_side)
+        absorbs &= not (surface.lags or any(scatter.variances))
+        n_ridges += n_own
 
     if kind == "given":
         rate[:], variance[:] = _given_density(background, field) * grid.pixel_size, 0
@@ -132,7 +143,14 @@ def estimate_background(
         variance[:] = ~is_field / n_stars
     finest = float(min(scales)) if kind == "local" else None
     return Background(
-        rate * seen / grid.pixel_size, variance, is_field, tuple(patches), kind, finest, absorbs
+        density=rate * seen / grid.pixel_size,
+        variance=variance,
+        is_field=is_field,
+        patches=tuple(subfields),
+        kind=kind,
+        scale=finest,
+        absorbs=absorbs,
+        n_ridges=n_ridges,
     )
 
 
@@ -146,47 +164,71 @@ def _checked_response(response: Floats | None, field: Field, relative: bool) -> 
     return (response / mean).astype(np.float32)
 
 
+class _PartFit(NamedTuple):
+    """The surface of one separate field with its ridges multiplied in, and the scatter about it."""
+
+    surface: Surface
+    scatter: Scatter
+    n_ridges: int
+
+
 class _Part:
-    """One separate field, in blocks of pixels, with its clusters masked."""
+    """One separate field, in blocks of `factor` pixels, with its clusters masked.
+
+    The arguments are its maps of stars, exposure and observed area, the side of a pixel, and the
+    `largest` radius of a cluster in plane units.
+    """
 
     def __init__(
-        self, counts: Floats, exposure: Floats, covered: Floats, pixel: float, largest: float
+        self, counts: Floats, exposure: Floats, area: Floats, pixel: float, largest: float
     ) -> None:
-        wanted = np.clip(_BLOCKS_PER_STAR * counts.sum(), *_BLOCK_LIMITS[counts.ndim])
-        self.shape = counts.shape
-        observed = max(float(covered.sum()), counts.size / 2)  # the same if a square is turned
-        self.factor = max(1, round((observed / wanted) ** (1 / counts.ndim)))
-        self.block = pixel * self.factor
+        self._shape, ndim = counts.shape, counts.ndim
+        n_blocks = np.clip(_BLOCKS_PER_STAR * counts.sum(), *_BLOCK_LIMITS[ndim])
+        n_pixels = max(float(area.sum()), counts.size / 2)  # the same if a square is turned
+        self.factor = max(1, round((n_pixels / n_blocks) ** (1 / ndim)))
+        self.block_side = pixel * self.factor
+
         counts = block_sum(counts, self.factor).astype(float)
-        exposure, area = (
-            block_sum(image, self.factor).astype(float) / self.factor**counts.ndim
-            for image in (exposure, covered)
-        )
-        self.masked = mask_clusters(counts, exposure, area, largest / self.block)
-        self._area, self.free_area = area.sum(), area * ~self.masked
-        self.free = counts * ~self.masked, exposure * ~self.masked
+        exposure = block_sum(exposure, self.factor).astype(float) / self.factor**ndim
+        area = block_sum(area, self.factor).astype(float) / self.factor**ndim
+        self._structure = separate(counts, exposure, area, largest / self.block_side)
+        self.masked = self._structure.masked
+        self._counts, self._exposure = counts * ~self.masked, exposure * ~self.masked
+        self._area = area * ~self.masked
+        self._is_filled = self._area.sum() < _FILLED * LEAST_FIELD * area.sum()
 
-    def fit(self, scale: float | None) -> Surface:
-        if scale is None and self.free_area.sum() < 1.05 * LEAST_FIELD * self._area:
-            return fit_constant(*self.free)  # corners and scraps say nothing of the middle
-        return fit_surface(*self.free, None if scale is None else scale / self.block)
+    def fit(self, is_local: bool, scale: float | None) -> _PartFit:
+        """Fit the free blocks; a local background follows details down to `scale`, if given."""
+        counts, ridges, n_ridges = self._counts, np.ones(self.masked.shape), 0
+        if is_local and scale is not None:
+            surface = fit_surface(counts, self._exposure, scale / self.block_side)
+        elif is_local and not self._is_filled:  # corners and scraps say nothing of the middle
+            ridges, n_ridges = self._structure.ridges, self._structure.n_ridges
+            surface = fit_surface(counts, self._exposure * ridges)
+        else:
+            surface = fit_constant(counts, self._exposure)
+        scatter = self._scatter(surface, self._exposure * ridges)
+        return _PartFit(replace(surface, rate=surface.rate * ridges), scatter, n_ridges)
 
-    def scatter(self, surface: Surface) -> Scatter:
-        """Return the scatter about a surface, with radii in plane units."""
-        counts, exposure = self.free
+    def _scatter(self, surface: Surface, exposure: Floats) -> Scatter:
+        """Return the scatter about a surface that was fitted with this `exposure`.
+
+        Its radii are in plane units.
+        """
 
         def about(model: Surface) -> Scatter:
-            return measure_scatter(contrasts(counts, model.rate * exposure, self.free_area))
+            return measure_scatter(contrasts(self._counts, model.rate * exposure, self._area))
 
-        left = about(surface)
-        whole = about(fit_plane(counts, exposure)) if np.isfinite(surface.scale) else left
-        radii = np.union1d(left.radii, whole.radii)
-        fine = np.interp(radii / surface.scale, [0.5, 1], [1, 0])
-        variances = np.maximum(left(radii), _UNFOLLOWED * fine * whole(radii))
-        return Scatter(tuple(radii * self.block), tuple(variances))
+        residual = about(surface)
+        total = about(fit_plane(self._counts, exposure)) if np.isfinite(surface.scale) else residual
+        radii = np.union1d(residual.radii, total.radii)
+        is_finer = np.interp(radii / surface.scale, [0.5, 1], [1, 0])  # a soft step
+        variances = np.maximum(residual(radii), _UNFOLLOWED * is_finer * total(radii))
+        return Scatter(tuple(radii * self.block_side), tuple(variances))
 
     def to_pixels(self, image: np.ndarray) -> Floats:
-        return expand(image.astype(np.float32), self.factor, self.shape)
+        """Interpolate a map of the blocks to the pixels."""
+        return expand(image.astype(np.float32), self.factor, self._shape)
 
 
 def _separate_fields(field: Field) -> list[tuple[slice, ...]]:

@@ -60,6 +60,12 @@ class PoissonFit:
         log_occam = log_det_penalty / 2 - np.log(np.diag(self.cholesky)).sum()
         return float(self.log_posterior + log_occam)
 
+    def log_occam(self, penalty: Floats) -> float:
+        """Return the log evidence less the log likelihood: all that the coefficients cost."""
+        log_prior = -self.coefficients @ penalty @ self.coefficients / 2
+        log_volume = np.linalg.slogdet(penalty)[1] / 2 - np.log(np.diag(self.cholesky)).sum()
+        return float(log_prior + log_volume)
+
 
 def bounded(log_rate: Floats) -> Floats:
     """Return log rates within the limits that the fit keeps them to."""

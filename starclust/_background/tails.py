@@ -53,6 +53,15 @@ def contrast_root(inner: Floats, outer: Floats, share: Floats) -> Floats:
     return np.sign(inner - total * share) * np.sqrt(2 * np.maximum(half, 0))
 
 
+def log_likelihood_ratio(counts: Floats, exposure: Floats, rate: Floats) -> float:
+    """Return the Poisson log-likelihood ratio of a rate to a constant, each at its best level.
+
+    It is sum(n ln(rate / mean rate)), where the mean is weighted by the exposure.
+    """
+    mean_rate = np.sum(rate * exposure) / exposure.sum()
+    return float(np.sum(counts * np.log(np.maximum(rate / mean_rate, 1e-30))))
+
+
 def _times_log_ratio(count: Floats, expected: Floats) -> Floats:
     """Return n ln(n / expected), which is 0 for no count; scipy's xlogy is four times as slow."""
     return count * np.log(np.where(count > 0, count / expected, 1))

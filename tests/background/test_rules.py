@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from astropy.table import Table
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from starclust import simulate
-from starclust._background import estimate_background, masking
+from starclust._background import estimate_background
 from starclust._background.contrast import Scatter
+from starclust._background.discs import Patchiness, Surroundings, compare
 from starclust._background.surface import fit_surface
 from starclust._catalog import load_catalog
 from starclust._field import make_field
@@ -57,13 +58,27 @@ def test_patches_remain_noise_although_the_spline_follows_them():
     assert all(estimate(stars)[0].patches[0].scatter(1) > 0.05**2 for stars in fields)
 
 
-@pytest.mark.parametrize(("contrast", "height"), [(2, np.log(2)), (10, 10 / np.e)])
-def test_patches_are_log_normal_but_make_no_towering_peaks(contrast, height):
+def sigma_of(inner, outer, patchiness):
+    """The significance of a disc with so many stars that Poisson noise is nothing."""
     distance = np.array([0.0, 15.0])  # a pixel in the disc, and one in its annulus
-    counts, ones = 1e8 * np.array([contrast, 1]), np.ones(2)
-    near = masking._Around(None, distance, counts, ones, ones, ones, ones > 0, ones > 0)
-    (sigma,), _, _ = masking._compare(near, 10, Scatter((10,), (0.3**2,)))
+    many, ones = np.full(2, 1e8), np.ones(2)
+    near = Surroundings(None, distance, many * [inner, outer], many, ones, ones, ones > 0, ones > 0)
+    return compare(near, 10, patchiness).sigma.item()
+
+
+@pytest.mark.parametrize(
+    ("inner", "outer", "height"),
+    [(2, 1, np.log(2)), (4, 2, np.log(2)), (10, 1, 10 / np.e), (1, 0.25, np.log(2))],
+    ids=["log-normal", "on a swell", "towering", "an island in the dust"],
+)
+def test_the_height_of_a_peak_among_patches(inner, outer, height):
+    sigma = sigma_of(inner, outer, Patchiness(Scatter((10,), (0.3**2,))))
     assert sigma == pytest.approx(height / 0.3, rel=1e-3)
+
+
+def test_a_peak_above_all_windows_is_judged_linearly():
+    sigma = sigma_of(2.5, 1.5, Patchiness(Scatter((10,), (0.3**2,)), of_windows=0.3**2))
+    assert stats.norm.sf(sigma) == pytest.approx(6 * stats.norm.sf(1.5 / 0.3), rel=0.1)
 
 
 def surfaces(rate, n_fields):

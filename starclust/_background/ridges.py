@@ -1,0 +1,180 @@
+"""Fit a ridge: a density that changes across a curve, and stays the same along it.
+
+The Galactic plane, a lane of dust and the edge of a deeper survey are ridges. A surface that is
+smooth in every direction follows them badly, and what it leaves looks like a row of clusters. But a
+ridge can be fitted as sharply as it is, since all the stars along it tell of one profile. This is a
+term of projection pursuit regression (Friedman & Stuetzle 1981), with a bent axis:
+
+    log rate = profile(s) + tilt * u,      s = v - sum over k of bend[k] * term_k(u, v),
+
+where u runs along the ridge and v across it, both in units of the field's radius. The terms are
+Legendre polynomials, and their coefficients have a Gaussian prior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from starclust._background.cells import Cells, Term, pixel_places
+from starclust._background.newton import maximize
+from starclust._background.profiles import N_STRIPS, fit_profile
+from starclust._background.surface import fit_plane
+from starclust._background.tails import log_likelihood_ratio
+from starclust._base import Floats, Ints
+
+#: The standard deviations of the prior on the terms P_0(u) to P_6(u), then on v P_0(u) to v P_2(u),
+#: and last on the tilt. Chosen by judgement: they allow a ridge to bend as sharply as the edge of a
+#: round field, and to widen by a third along its length.
+_PRIOR_WIDTHS = np.array([0.3, 0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.15, 0.15, 0.15, 0.3])
+_BEND_DEGREE, _FLARE_DEGREE = 6, 2
+#: The search tries so many directions, and these coefficients of P_2. On a map of so many cells a
+#: side, a ridge then strays from the nearest trial by about a cell.
+_N_DIRECTIONS, _TRIAL_BENDS, _SEARCH_SIDE = 32, np.linspace(-0.36, 0.36, 7), 32
+#: The shape is fitted on a map of about so many cells a side. Chosen for speed.
+_FIT_SIDE = 96
+#: Shape and profile are fitted in turn until the log evidence rises by less than this, which is
+#: within its noise, or so many times.
+_TOLERANCE, _MOST_ROUNDS = 0.5, 12
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """The coordinates u and v about a `center` in pixels, turned by `angle`, over a `radius`."""
+
+    center: Floats
+    radius: float
+    angle: float
+
+    def coordinates(self, places: Floats) -> tuple[Floats, Floats]:
+        """Return u and v of some places (n_places, 2)."""
+        row, column = ((places - self.center) / self.radius).T
+        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        return np.clip(cos * column + sin * row, -1, 1), cos * row - sin * column
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The best trial of `search`: its axes and its coefficient of P_2.
+
+    `score` is its log-likelihood ratio, and `typical_score` the median of all trials. Clusters and
+    patches look alike from all sides, so they raise both.
+    """
+
+    axes: _Axes
+    bend: float
+    score: float
+    typical_score: float
+
+
+class _Model:
+    """A ridge at some cells: a `newton.PoissonModel` of its shape, for the profile last fitted.
+
+    The coefficients are the bends and then the tilt.
+    """
+
+    def __init__(self, cells: Cells, axes: _Axes) -> None:
+        self.counts, self.exposure, self._axes = cells.counts, cells.exposure, axes
+        self._u, self._v = axes.coordinates(cells.places)
+        self._terms = _terms(self._u, self._v)
+        #: The middles of the strips, and the log rate in each.
+        self._strips = self._profile = np.zeros(N_STRIPS)
+
+    def log_rate(self, coefficients: Floats) -> Floats:
+        """Return profile(s) + tilt * u at each cell."""
+        s = self._v - self._terms @ coefficients[:-1]
+        return np.interp(s, self._strips, self._profile) + coefficients[-1] * self._u
+
+    def log_rate_at(self, coefficients: Floats, places: Floats) -> Floats:
+        """Return the same at other places (n_places, 2)."""
+        u, v = self._axes.coordinates(places)
+        s = v - _terms(u, v) @ coefficients[:-1]
+        return np.interp(s, self._strips, self._profile) + coefficients[-1] * u
+
+    def derivatives(self, coefficients: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        """Return the score and information, from d log rate / d bend[k] = -profile'(s) term_k."""
+        s = self._v - self._terms @ coefficients[:-1]
+        slopes = np.gradient(self._profile, self._strips)
+        slope = np.interp(s, self._strips, slopes, left=0, right=0)
+        jacobian = np.column_stack([-slope[:, None] * self._terms, self._u])
+        return (self.counts - expected) @ jacobian, (jacobian.T * expected) @ jacobian
+
+    def fit_profile(self, coefficients: Floats) -> float:
+        """Fit the profile for a shape, and return the log of its Occam factor."""
+        s = self._v - self._terms @ coefficients[:-1]
+        strip = _strip_of(s, N_STRIPS)
+        tilted = self.exposure * np.exp(coefficients[-1] * self._u)
+        profile = fit_profile(np.bincount(strip, self.counts), np.bincount(strip, tilted))
+        self._strips = s.min() + (np.arange(N_STRIPS) + 0.5) * np.ptp(s) / N_STRIPS
+        self._profile = profile.log_rate
+        return profile.log_occam
+
+
+def _terms(u: Floats, v: Floats) -> Floats:
+    """Return P_0(u), P_1(u), ..., v P_0(u), v P_1(u), ... as columns."""
+    polynomials = legendre.legvander(u, _BEND_DEGREE)
+    return np.hstack([polynomials, v[:, None] * polynomials[:, : _FLARE_DEGREE + 1]])
+
+
+def fit_ridge(counts: Floats, exposure: Floats, start: Trial) -> Term:
+    """Fit a ridge to two plane maps, by fitting its profile and its shape in turn."""
+    penalty = np.diag(_PRIOR_WIDTHS**-2)
+    coefficients = np.zeros(len(penalty))
+    coefficients[2] = start.bend
+    model, log_evidence = _Model(Cells.of(counts, exposure, _FIT_SIDE), start.axes), -np.inf
+    for _ in range(_MOST_ROUNDS):
+        of_profile = model.fit_profile(coefficients)
+        fit = maximize(model, penalty, coefficients)
+        coefficients, of_shape = fit.coefficients, fit.log_occam(penalty)
+        rate = np.exp(model.log_rate(coefficients))
+        before = log_evidence
+        log_evidence = log_likelihood_ratio(model.counts, model.exposure, rate) + of_profile
+        if log_evidence < before + _TOLERANCE:
+            break
+
+    # The profile is sharpest on the pixels themselves.
+    model = _Model(Cells.of(counts, exposure), start.axes)
+    of_profile = model.fit_profile(coefficients)
+    rate = np.exp(model.log_rate_at(coefficients, pixel_places(counts.shape))).reshape(counts.shape)
+    return Term(rate / np.average(rate, weights=exposure), of_profile + of_shape)
+
+
+def search(counts: Floats, exposure: Floats) -> Trial:
+    """Try straight and bent strips in all directions across two plane maps: a Radon transform.
+
+    A trial scores the log-likelihood ratio of one rate for each strip to a plane, less Akaike's 1
+    for each strip, at whichever width of the strips does best.
+    """
+    cells = Cells.of(counts, exposure * fit_plane(counts, exposure).rate, _SEARCH_SIDE)
+    center = (cells.places.min(axis=0) + cells.places.max(axis=0)) / 2
+    radius = float(np.linalg.norm(cells.places - center, axis=1).max(initial=1))
+    axes = [_Axes(center, radius, np.pi * k / _N_DIRECTIONS) for k in range(_N_DIRECTIONS)]
+    u, v = np.swapaxes([each.coordinates(cells.places) for each in axes], 0, 1)
+    parabola = (3 * u**2 - 1) / 2  # P_2
+    s = v[:, None] - _TRIAL_BENDS[:, None] * parabola[:, None]  # (n_directions, n_bends, n_cells)
+
+    # Sum the cells by trial and strip.
+    n_trials, n_strips = _N_DIRECTIONS * len(_TRIAL_BENDS), _SEARCH_SIDE
+    strip = _strip_of(s, n_strips).reshape(n_trials, -1)
+    index = (strip + n_strips * np.arange(n_trials)[:, None]).ravel()
+    observed, expected = (
+        np.bincount(index, np.tile(values, n_trials), n_trials * n_strips).reshape(n_trials, -1)
+        for values in (cells.counts, cells.exposure)
+    )
+
+    # Score them, then join the strips in pairs and score them again.
+    scores = np.full(n_trials, -np.inf)
+    while n_strips >= 4:
+        ratios = np.maximum(observed, 1e-30) / np.maximum(expected, 1e-30)
+        scores = np.maximum(scores, np.sum(observed * np.log(ratios), axis=1) - n_strips)
+        observed = observed[:, ::2] + observed[:, 1::2]
+        expected = expected[:, ::2] + expected[:, 1::2]
+        n_strips //= 2
+    direction, bend = divmod(int(scores.argmax()), len(_TRIAL_BENDS))
+    return Trial(axes[direction], _TRIAL_BENDS[bend], scores.max(), float(np.median(scores)))
+
+
+def _strip_of(s: Floats, n_strips: int) -> Ints:
+    """Return which of so many equal strips each value is in; they span the last axis of `s`."""
+    low, span = s.min(axis=-1, keepdims=True), np.ptp(s, axis=-1, keepdims=True)
+    return np.minimum(((s - low) * (n_strips / (span + 1e-12))).astype(np.intp), n_strips - 1)
