@@ -24,6 +24,7 @@ from starclust._geometry.polygons import Shape, contour, polygonal
 from starclust._io import hdus
 from starclust._io.files import reading, unpacked
 from starclust._io.text.blocks import decode, read_all
+from starclust._io.wcs import sky_to_pixels, sky_wcs
 
 #: The order of the cells in which mocpy gives its ranges. Cited: ``MOC.to_depth29_ranges``.
 _MOCPY_ORDER = 29
@@ -115,7 +116,7 @@ class _Pixels(Mask):
         if self.wcs is None:
             at = (positions - self.origin).T
         else:
-            at = hdus.sky_to_pixels(self.wcs, SkyCoord(*positions.T, unit="deg"))
+            at = sky_to_pixels(self.wcs, SkyCoord(*positions.T, unit="deg"))
         at = np.clip(np.nan_to_num(at, nan=-1), -1, 2**31)  # what has no pixel stays off the image
         column, row = np.rint(at).astype(int)
         height, width = self.observed.shape
@@ -228,4 +229,4 @@ def _from_fits(source: Any, part: hdus.Part, name: str) -> Mask:
                 f"by writing {name}[{index}]."
             )
         observed = np.nan_to_num(hdus.plane_of(hdu, name)) != 0
-        return _Pixels(observed, hdus.sky_wcs(hdu.header, found, name), name)
+        return _Pixels(observed, sky_wcs(hdu.header, found, name), name)

@@ -12,9 +12,6 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from starclust._base import InputError, StarclustWarning
-from starclust._io.wcs import pixels_to_sky, sky_to_pixels, sky_wcs
-
-__all__ = ["pixels_to_sky", "sky_to_pixels", "sky_wcs"]
 
 Part = int | str | None
 
