@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from starclust._background.contrast import Scatter, contrasts, measure_scatter
 from starclust._background.masking import LEAST_FIELD
+from starclust._background.ridges import unevenness
 from starclust._background.separation import separate
 from starclust._background.surface import Surface, fit_constant, fit_plane, fit_surface
 from starclust._base import Bools, Floats, InputError
@@ -54,8 +55,8 @@ class Background:
     density
         Stars per unit area; positive everywhere, also outside the footprint.
     variance
-        The fractional variance of `density` where no stars were used to fit it; elsewhere 0,
-        because a fit can only lessen the residuals of its own data.
+        The fractional variance of `density` where no stars were used to fit it, and on an uneven
+        ridge. Elsewhere it is 0, because a fit can only lessen the residuals of its own data.
     is_field
         The observed pixels that stand for the field: free of clusters, or in the control region.
     patches
@@ -126,7 +127,7 @@ def estimate_background(
         if not subfields:  # the richest field's level holds wherever none is fitted
             rate[:] = surface.rate.mean() / pixels_per_block
         rate[box] = part.to_pixels(surface.rate) / pixels_per_block
-        variance[box] = part.to_pixels(surface.variance * part.masked)
+        variance[box] = part.to_pixels(surface.variance)
         is_field[box] &= part.to_pixels(part.masked) < 0.5
         subfields.append(Subfield(box, scatter))
         scales.append(surface.scale * part.block_side)
@@ -165,7 +166,7 @@ def _checked_response(response: Floats | None, field: Field, relative: bool) -> 
 
 
 class _PartFit(NamedTuple):
-    """The surface of one separate field with its ridges multiplied in, and the scatter about it."""
+    """The rate and variance of one separate field, as `Background` has them, and its scatter."""
 
     surface: Surface
     scatter: Scatter
@@ -193,6 +194,7 @@ class _Part:
         area = block_sum(area, self.factor).astype(float) / self.factor**ndim
         self._structure = separate(counts, exposure, area, largest / self.block_side)
         self.masked = self._structure.masked
+        self._all_counts, self._all_exposure = counts, exposure
         self._counts, self._exposure = counts * ~self.masked, exposure * ~self.masked
         self._area = area * ~self.masked
         self._is_filled = self._area.sum() < _FILLED * LEAST_FIELD * area.sum()
@@ -208,7 +210,11 @@ class _Part:
         else:
             surface = fit_constant(counts, self._exposure)
         scatter = self._scatter(surface, self._exposure * ridges)
-        return _PartFit(replace(surface, rate=surface.rate * ridges), scatter, n_ridges)
+        rate, variance = surface.rate * ridges, surface.variance * self.masked
+        if n_ridges:
+            expected = rate * self._all_exposure
+            variance += unevenness(self._all_counts, expected, ridges, self.masked)
+        return _PartFit(replace(surface, rate=rate, variance=variance), scatter, n_ridges)
 
     def _scatter(self, surface: Surface, exposure: Floats) -> Scatter:
         """Return the scatter about a surface that was fitted with this `exposure`.

@@ -21,13 +21,19 @@ from starclust._background.newton import maximize
 from starclust._background.profiles import N_STRIPS, fit_profile
 from starclust._background.surface import fit_plane
 from starclust._background.tails import log_likelihood_ratio
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
+from starclust._geometry.grid import block_sum
 
 #: The standard deviations of the prior on the terms P_0(u) to P_6(u), then on v P_0(u) to v P_2(u),
 #: and last on the tilt. Chosen by judgement: they allow a ridge to bend as sharply as the edge of a
 #: round field, and to widen by a third along its length.
 _PRIOR_WIDTHS = np.array([0.3, 0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.15, 0.15, 0.15, 0.3])
 _BEND_DEGREE, _FLARE_DEGREE = 6, 2
+#: The terms that a straight ridge of one width does without: all but P_0, P_1, v and the tilt.
+_IS_BEND = ~np.isin(np.arange(len(_PRIOR_WIDTHS)), [0, 1, _BEND_DEGREE + 1, len(_PRIOR_WIDTHS) - 1])
+#: The variation along a ridge is measured in so many tiles a side, and a masked tile counts as
+#: at most so many sigma. Chosen by judgement.
+_TILES, _OUTLIER = 12, 3
 #: The search tries so many directions, and these coefficients of P_2. On a map of so many cells a
 #: side, a ridge then strays from the nearest trial by about a cell.
 _N_DIRECTIONS, _TRIAL_BENDS, _SEARCH_SIDE = 32, np.linspace(-0.36, 0.36, 7), 32
@@ -125,18 +131,53 @@ def fit_ridge(counts: Floats, exposure: Floats, start: Trial) -> Term:
     for _ in range(_MOST_ROUNDS):
         of_profile = model.fit_profile(coefficients)
         fit = maximize(model, penalty, coefficients)
-        coefficients, of_shape = fit.coefficients, fit.log_occam(penalty)
+        coefficients = fit.coefficients
         rate = np.exp(model.log_rate(coefficients))
         before = log_evidence
         log_evidence = log_likelihood_ratio(model.counts, model.exposure, rate) + of_profile
         if log_evidence < before + _TOLERANCE:
             break
 
+    # A ridge is as likely to be straight as bent, and a straight one has less to pay for.
+    straight_penalty = np.diag(np.where(_IS_BEND, _PRIOR_WIDTHS / 100, _PRIOR_WIDTHS) ** -2)
+    straight = maximize(model, straight_penalty, coefficients * ~_IS_BEND)
+    fit, penalty = max(
+        [(fit, penalty), (straight, straight_penalty)],
+        key=lambda pair: pair[0].log_evidence(np.log(np.diag(pair[1])).sum()),
+    )
+    coefficients, of_shape = fit.coefficients, fit.log_occam(penalty) - np.log(2)
+
     # The profile is sharpest on the pixels themselves.
     model = _Model(Cells.of(counts, exposure), start.axes)
     of_profile = model.fit_profile(coefficients)
     rate = np.exp(model.log_rate_at(coefficients, pixel_places(counts.shape))).reshape(counts.shape)
     return Term(rate / np.average(rate, weights=exposure), of_profile + of_shape)
+
+
+def unevenness(counts: Floats, expected: Floats, ridge: Floats, masked: Bools) -> Floats:
+    """Return the map of the fractional variance that a ridge has by varying along its length.
+
+    A real lane of dust is deeper in one place than in the next. Let the ridge's height be h, the
+    logarithm of its rate over the median, and let it vary from tile to tile by the factor 1 + d. A
+    tile then has the score S = sum(h (n - mu)) and the information I = sum(h^2 mu), and on average
+    S^2 = I + I^2 var(d). The variance at a pixel is h^2 var(d).
+
+    What is `masked` in a lane may be a gap in it, so it counts too. But a gap can do no more than
+    remove the lane (|S| <= I), and a cluster must not hide itself (|S| <= 3 sqrt(I)).
+    """
+    height = np.log(ridge / np.median(ridge[expected > 0]))
+    side = max(1, round(np.sqrt(counts.size) / _TILES))
+
+    def score_and_information(pixels: Bools) -> tuple[Floats, Floats]:
+        h = height * pixels
+        return block_sum(h * (counts - expected), side), block_sum(h**2 * expected, side)
+
+    score, information = score_and_information(~masked)
+    of_gaps, in_gaps = score_and_information(masked & (height < 0))
+    limit = np.minimum(in_gaps, _OUTLIER * np.sqrt(in_gaps))
+    score, information = score + np.clip(of_gaps, -limit, limit), information + in_gaps
+    excess = np.sum(score**2 - information) / max(np.sum(information**2), 1e-30)
+    return height**2 * max(excess, 0)
 
 
 def search(counts: Floats, exposure: Floats) -> Trial:

@@ -22,11 +22,12 @@ from starclust._background.surface import fit_surface
 from starclust._background.tails import log_likelihood_ratio
 from starclust._base import Bools, Floats
 
-#: The log Bayes factor for which masks are given up: "strong" for Kass & Raftery (1995).
+#: The log Bayes factor that counts as "strong" for Kass & Raftery (1995).
 _THRESHOLD = 3.0
-#: A ridge is fitted if its trial scores this much, and so many times the typical trial. Both only
-#: save time, on even fields and on patchy ones: the comparison of the models decides.
-_LEAST_SCORE, _ANISOTROPY = 5.0, 2.0
+#: A ridge is fitted if its trial scores this much, and so many times the typical trial. Tuned on
+#: ``benchmarks/scenes.py``: 19 in 20 even fields score under 5.3, as many dusty ones have a ratio
+#: under 2.7, and smooth fields have one above 4.
+_LEAST_SCORE, _ANISOTROPY = 6.0, 3.0
 #: So many ridges are fitted at most, one after another. Chosen for speed.
 _MOST_RIDGES = 3
 #: A surface follows about 20 details across a field, so it cannot stand in for a mask whose radius
@@ -50,7 +51,7 @@ def separate(counts: Floats, exposure: Floats, area: Floats, largest: float) -> 
     if counts.ndim != 2:
         return Structure(masks.pixels, ridges, n_ridges)
     while n_ridges < _MOST_RIDGES:
-        found = _better_ridge(counts, exposure * ridges, area, largest, masks)
+        found = _next_ridge(counts, exposure * ridges, area, largest, masks)
         if found is None:
             break
         ridge, masks = found
@@ -68,10 +69,13 @@ def _log_evidence(counts: Floats, exposure: Floats, term: Term) -> float:
     return of_term + fit_surface(counts, exposure * term.rate).log_evidence
 
 
-def _better_ridge(
+def _next_ridge(
     counts: Floats, exposure: Floats, area: Floats, largest: float, masks: Masks
 ) -> tuple[Term, Masks] | None:
-    """Return a ridge that explains the stars better than the `masks`, and the masks above it."""
+    """Return a ridge and the masks above it, unless the evidence is strongly against it.
+
+    A ridge too many does little harm, while one that is missed passes for clusters.
+    """
     found = _search_beside_masks(counts, exposure, masks)
     if found is None:
         return None
@@ -84,9 +88,9 @@ def _better_ridge(
     if not np.array_equal(is_used, ~above.pixels):
         ridge = fit_ridge(counts, exposure, trial)
 
-    with_ridge = _log_evidence(counts, exposure, ridge)
-    with_clusters = _log_evidence(counts, exposure, fit_sources(counts, exposure, masks))
-    return (ridge, above) if with_ridge > with_clusters + _THRESHOLD else None
+    clusters = fit_sources(counts, exposure, masks, strict=True)
+    against = _log_evidence(counts, exposure, clusters) - _log_evidence(counts, exposure, ridge)
+    return None if against > _THRESHOLD else (ridge, above)
 
 
 def _search_beside_masks(
@@ -111,11 +115,13 @@ def _search_beside_masks(
 
 
 def _unless_swell(counts: Floats, exposure: Floats, masks: Masks, mask: Mask) -> Masks:
-    """Return the masks, less one of them if the surface alone explains its stars better."""
+    """Return the masks, less one of them if the surface alone explains its stars better.
+
+    A surface can take any shape, so the cluster is given the benefit of the doubt.
+    """
     others = masks.only([other for other in masks.discs if other is not mask])
     counts, exposure = counts * ~others.pixels, exposure * ~others.pixels
-    with_cluster = _log_evidence(
-        counts, exposure, fit_sources(counts, exposure, masks.only([mask]))
-    )
+    cluster = fit_sources(counts, exposure, masks.only([mask]), strict=False)
+    with_cluster = _log_evidence(counts, exposure, cluster)
     without = fit_surface(counts, exposure).log_evidence
     return others if without > with_cluster + _THRESHOLD else masks

@@ -25,25 +25,27 @@ _SIMPLEX = np.vstack([np.zeros(4), np.diag([0.2, 0.2, 0.5, 0.5])])
 _SEARCH = {"initial_simplex": _SIMPLEX, "xatol": 0.05, "fatol": 1, "maxfev": 120}
 
 
-def fit_sources(counts: Floats, exposure: Floats, masks: Masks) -> Term:
+def fit_sources(counts: Floats, exposure: Floats, masks: Masks, *, strict: bool) -> Term:
     """Return the product of the clusters in the masks of two plane maps.
 
-    A cluster costs Akaike's 1 for each level of its profile and each parameter of its shape, and
-    the logarithm of the number of places that it could have had. One that does not pay for that is
-    left out.
+    A cluster pays for the number of places that it could have had, and for each level of its
+    profile and each parameter of its shape. If `strict`, a parameter costs Schwarz's ln(n) / 2, for
+    the n stars in the mask; otherwise Akaike's 1. A cluster that cannot pay is left out.
     """
     rate, log_occam = np.ones(counts.shape), 0.0
     if not masks.discs or not np.any(exposure[~masks.pixels]):
         return Term(rate, log_occam)
     field = exposure * fit_plane(counts * ~masks.pixels, exposure * ~masks.pixels).rate
     for mask in masks.discs:
-        if not np.any(exposure[masks.only([mask]).pixels]):
+        n_stars = counts[masks.only([mask]).pixels].sum()
+        if n_stars == 0:
             continue
         box, _ = box_around(mask.center, _REACH * mask.radius, counts.shape)
         expected = field[box] * rate[box]
         own, n_levels = _fit_source(counts[box], expected, mask, [side.start for side in box])
         n_places = max(np.count_nonzero(exposure) / (np.pi * mask.radius**2), 1)
-        cost = n_levels + _SIMPLEX.shape[1] + np.log(n_places)
+        per_parameter = max(np.log(n_stars) / 2, 1) if strict else 1
+        cost = per_parameter * (n_levels + _SIMPLEX.shape[1]) + np.log(n_places)
         if log_likelihood_ratio(counts[box], expected, own) > cost:
             rate[box] *= own
             log_occam -= cost

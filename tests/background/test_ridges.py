@@ -8,7 +8,7 @@ from starclust._background import separation
 from starclust._background.masking import Mask, Masks
 from starclust._background.newton import maximize
 from starclust._background.profiles import N_STRIPS, fit_profile
-from starclust._background.ridges import fit_ridge, search
+from starclust._background.ridges import fit_ridge, search, unevenness
 from starclust._background.splines import TensorModel
 
 Y, X = np.indices((96, 96)) / 9.6 - 4.95
@@ -107,3 +107,22 @@ def test_a_low_peak_is_a_cluster_unless_the_field_is_full_of_its_like(swells, is
     mask = Mask(np.array([47.5, 47.5]), 17, contrast=1.5, log_likelihood_ratio=100)
     masks = Masks(ONES > 0, [mask]).only([mask])
     assert separation._unless_swell(draw(rate), ONES, masks, mask).pixels.any() == is_kept
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_the_unevenness_of_a_ridge_is_that_of_its_height(spread):
+    height = -1.5 * np.exp(-(ACROSS**2) / 2)
+    by_tile = np.kron(np.random.default_rng(1).normal(0, spread, (12, 12)), np.ones((8, 8)))
+    ridge = np.exp(height)
+    variance = unevenness(draw(50 * ridge ** (1 + by_tile)), 50 * ridge, ridge, ONES < 0)
+    assert np.sqrt(variance.max()) / 1.5 == pytest.approx(spread, abs=0.07)
+
+
+def test_a_gap_in_a_lane_counts_as_unevenness_but_a_cluster_on_a_band_does_not():
+    spot = gaussian(0.6, 0.8, 0.4)
+    largest = {}
+    for sign in (-1, 1):
+        ridge = np.exp(sign * 1.5 * np.exp(-(ACROSS**2) / 0.5))
+        largest[sign] = unevenness(2 * (ridge + spot), 2 * ridge, ridge, spot > 0.01).max()
+    assert largest[1] == 0
+    assert largest[-1] > 0
