@@ -7,11 +7,13 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Row
 
-from starclust._base import Floats, InputError
+from starclust._base import Floats, InputError, quietly
 from starclust._catalog.astrometry import Astrometry, recorded_astrometry
+from starclust._catalog.uncertainties import with_errors
 from starclust._field import RegionLike, region_to_shape
 from starclust._finders import METHODS
 from starclust._finders.mixture.model.measurements import turn_at
+from starclust._finders.mixture.model.one_cluster import Circle
 from starclust._results import Findings
 from starclust._search.result import Result
 from starclust.analysis._membership import fit_membership
@@ -112,7 +114,9 @@ def found_by_motion(findings: Findings, index: int) -> bool:
     return searched_by_motion(findings) and bool(np.isfinite(findings.clusters["pmra"][index]))
 
 
-def measure_motion(near: Neighborhood, fitted: Fitted, astrometry: Astrometry) -> Kinematics | None:
+def measure_motion(
+    findings: Findings, near: Neighborhood, fitted: Fitted, astrometry: Astrometry
+) -> Kinematics | None:
     """Test and fit the astrometry, unless too few stars inside have any."""
     values, variances = _local(near, astrometry)
     cells = Cells.around(fitted.center, near)
@@ -121,18 +125,20 @@ def measure_motion(near: Neighborhood, fitted: Fitted, astrometry: Astrometry) -
         return None
     clump = _compare(near, values, variances)
     is_distinct = clump.p_value < SIGNIFICANT
-    start = values[clump.stars if is_distinct else usable]
-    prior = fitted.shares if near.probability is None else near.probability
+
+    prior = (fitted.shares if near.probability is None else near.probability).copy()
+    if is_distinct:  # the fit starts from the stars that made the test succeed
+        prior[clump.stars] = 1
+    radii = np.hypot(*(near.points[usable] - fitted.center).T)
+    place = Circle(fitted.center, float(np.median(radii)))
+    with quietly():  # an inspection does without errors unasked
+        with_all_errors, source = with_errors(astrometry, findings.table)
     # A cluster that moves like the field could grow without bound by taking the field's stars.
-    mixture = fit_membership(cells, prior, values, variances, start, held=not is_distinct)
+    fit = fit_membership(
+        near, cells, place, with_all_errors, bool(source), prior, hold_prior=not is_distinct
+    )
     return Kinematics(
-        astrometry.names,
-        values,
-        variances,
-        clump.p_value,
-        mixture.mean,
-        mixture.error,
-        mixture.probability,
+        astrometry.names, values, variances, clump.p_value, fit.mean, fit.error, fit.probability
     )
 
 

@@ -85,7 +85,7 @@ def compile_dossier(findings: Findings, index: int, observables: Observables) ->
     if astrometry and found_by_motion(findings, index):
         motion = adopt_motion(near, row, astrometry)
     elif astrometry:
-        motion = measure_motion(near, fitted, astrometry)
+        motion = measure_motion(findings, near, fitted, astrometry)
 
     if near.probability is not None:
         probability = near.probability
