@@ -21,7 +21,9 @@ from starclust.analysis._polar_counts import RINGS, Cells
 # The cores are in outermost radii; each pair is a slope and the taper in core radii. The taper is
 # smooth, as a star beyond a sharp edge could never be drawn back into the cluster.
 CORES = np.geomspace(1e-3, 2, 70)
-SHAPES = np.array([*((1, taper) for taper in np.geomspace(0.5, 30, 16)), (1.5, np.inf), (2, np.inf)])
+SHAPES = np.array(
+    [*((1, taper) for taper in np.geomspace(0.5, 30, 16)), (1.5, np.inf), (2, np.inf)]
+)
 # Steps of expectation-maximisation for the number of members among the stars without astrometry.
 STEPS = 50
 
@@ -94,7 +96,9 @@ def fit_membership(
 
     columns = astrometry.values[rows], astrometry.variances[rows], astrometry.correlations[rows]
     measurements = Measurements.of(near.frame, points, *columns, are_estimated)
-    fit = fit_one_cluster(measurements, near.frame, points, place, prior[measured], position_log_odds)
+    fit = fit_one_cluster(
+        measurements, near.frame, points, place, prior[measured], position_log_odds
+    )
 
     # Stars without astrometry follow the same profile, but are members at a rate of their own.
     probability = prior * is_counted

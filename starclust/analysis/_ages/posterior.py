@@ -29,7 +29,10 @@ _FIRST_STARS = 10
 #: The coarse grid leaves out what the prior puts this far below its best, in natural logarithms.
 _NEGLIGIBLE = 8.0
 #: It takes one metallicity in every so many dex, and one age in every so many.
-_METALLICITY_STEP, _AGE_STEP = 0.45, 0.1
+_METALLICITY_STEP, _AGE_STEP = 0.55, 0.1
+#: With more moduli than this, it takes half as many of the ages below the second value, whose
+#: diagrams are mostly main sequence. It tries low metallicities above the third.
+_MANY_MODULI, _FIRST_GIANTS, _FIRST_HALO = 15, 8.7, 9.8
 #: Members are between these absolute magnitudes at their brightest and faintest.
 _BRIGHTEST_MEMBER, _FAINTEST_MEMBER = 10.0, -3.0
 
@@ -115,9 +118,9 @@ def _from_coarse_grid(
 ) -> Parameters:
     """Draw the walkers' first places from the tempered posterior on a coarse grid."""
     grid = prior.grid
-    log_ages, metallicities = _coarse_isochrones(prior)
     extinctions, a_v_step = _coarse_extinctions(prior, sample)
     moduli, modulus_step = _coarse_moduli(prior, sample)
+    log_ages, metallicities = _coarse_isochrones(prior, is_long=len(moduli) > _MANY_MODULI)
     isochrone, a_v, modulus = (
         axis.ravel() for axis in np.meshgrid(np.arange(len(log_ages)), extinctions, moduli)
     )
@@ -145,8 +148,8 @@ def _from_coarse_grid(
     )
 
 
-def _coarse_isochrones(prior: Prior) -> tuple[Floats, Floats]:
-    """Return the log ages and the metallicities of the isochrones to try."""
+def _coarse_isochrones(prior: Prior, is_long: bool) -> tuple[Floats, Floats]:
+    """Return the log ages and the metallicities of the isochrones to try; fewer if `is_long`."""
 
     def spaced(values: Floats, step: float, anchor: float) -> Floats:
         """Return the values that are nearest to even steps from an anchor."""
@@ -154,11 +157,14 @@ def _coarse_isochrones(prior: Prior) -> tuple[Floats, Floats]:
         order = np.argsort(np.abs(values - anchor - cell * step), kind="stable")
         return values[order][np.unique(cell[order], return_index=True)[1]]
 
-    ages = spaced(prior.ages.values, _AGE_STEP, anchor=9)
+    ages = prior.ages.values
+    young = spaced(ages[ages < _FIRST_GIANTS], _AGE_STEP * (2 if is_long else 1), anchor=9)
+    ages = np.append(young, spaced(ages[ages >= _FIRST_GIANTS], _AGE_STEP, anchor=9))
     metallicities = spaced(prior.metallicities.values, _METALLICITY_STEP, anchor=0)
     log_age, metallicity = (axis.ravel() for axis in np.meshgrid(ages, metallicities))
-    # Young clusters that are poor in metals are rare, and the walkers can get there by themselves.
-    is_tried = (log_age > 9.6) | (metallicity >= min(-0.5, metallicities.max()))
+    # But for the oldest, clusters have nearly the Sun's metals, and walkers can find the rest.
+    is_solar = metallicity == metallicities[np.abs(metallicities).argmin()]
+    is_tried = is_solar | ((log_age > _FIRST_HALO) & (metallicity < 0))
     return log_age[is_tried], metallicity[is_tried]
 
 
