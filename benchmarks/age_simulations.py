@@ -61,7 +61,7 @@ def mist(wheels: Path) -> Models:
     with h5py.File(io.BytesIO(packed)) as grid:
         names, values, ages = list(grid.attrs["columns"]), grid["values"][:], grid["age_values"][:]
         solar = np.flatnonzero(grid["feh_values"][:] == 0)[0]
-        starts, lengths = (grid[n][:].reshape(-1, len(ages))[solar] for n in ("offsets", "lengths"))
+        isochrones = np.split(values, np.cumsum(grid["lengths"][:]))[solar * len(ages) :]
 
     parsec = full_parsec(wheels)
     parsec = parsec[np.isclose(parsec["MH"], 0.05)]
@@ -71,7 +71,7 @@ def mist(wheels: Path) -> Models:
 
     def draw(rng: np.random.Generator) -> Isochrone:
         k = rng.choice(np.flatnonzero((ages >= 7) & (ages <= 9.9)))
-        stars = Table(values[starts[k] : starts[k] + lengths[k]].astype(float), names=names)
+        stars = Table(isochrones[k].astype(float), names=names)
         stars = stars[(stars["phase"] <= 4) & np.isfinite(stars["log_L"])]
         nearest = tree.query(np.column_stack([stars["log_Teff"], stars["log_g"]]) * scale, 4)[1]
         magnitudes = corrections[nearest].mean(axis=1) - 2.5 * np.array(stars["log_L"])[:, None]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
-from starclust._base import Floats
+from starclust._base import Floats, Ints
 from starclust._models.extinction import extinction
+from starclust._models.mass_function import number_below
+from starclust._models.population import living_mass
 from starclust.analysis._ages.likelihood import Trials, member_density
 from starclust.analysis._ages.models import ModelGrid
 from starclust.analysis._ages.posterior import draw_posterior
@@ -21,6 +23,9 @@ FEWEST_MEMBERS = 5
 #: the scatter between published catalogues; benchmarks/ages.py checks how often the intervals
 #: hold. The last allows for the stars below the limit (by judgement).
 _AGE_FLOOR, _EXTINCTION_FLOOR, _MODULUS_FLOOR, _MASS_FLOOR = 0.1, (0.1, 0.05), 0.1, 0.1
+#: The further error in log age where no star is near the turn-off, which means above this share of
+#: the heaviest mass alive (tuned on the clusters that benchmarks/ages.py makes from MIST).
+_DWARF_FLOOR, _NEAR_TURNOFF = 0.3, 0.6
 #: A grid has all the ages that clusters do if it spans these: 4 Myr to 12 Gyr.
 _WHOLE_GRID = (6.6, 10.07)
 #: Age, metallicity, extinction and distance.
@@ -73,27 +78,35 @@ def fit_isochrone(
     prior = Prior(grid, parallax)
     draws, log_density = draw_posterior(prior, sample)
     trials = prior.trials(draws)
-    best = _of(trials, [log_density.argmax()])
+    best = _of(trials, np.array([log_density.argmax()]))
 
     # How likely each star is to be a member, now that its place in the diagram is known too.
     density = member_density(grid.points, grid.reddening_vector, sample, best)
     as_member = (1 - OUTLIERS) * density + sample.outlier_density
     n_members = float(np.sum(as_member / (as_member + sample.field)))
 
+    some = _of(trials, np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int))
+    richness = _richness(grid, sample, some, n_members)
+    heaviest = grid.heaviest[some.isochrone]
+    near_turnoff = number_below(heaviest) - number_below(_NEAR_TURNOFF * heaviest)
+    dwarf_error = _dwarf_error(richness * near_turnoff)
+
     has_ages = np.isfinite(grid.log_ages).all()
     metallicity = grid.metallicities[trials.isochrone].mean()
     return IsochroneFit(
-        log_age=_log_age(draws, prior) if has_ages else Estimate(np.nan, np.nan, np.nan),
+        log_age=_log_age(draws, prior, dwarf_error)
+        if has_ages
+        else Estimate(np.nan, np.nan, np.nan),
         a_v=_extinction(draws),
-        distance=_distance(draws, parallax),
-        mass=_mass(grid, sample, trials, n_members),
+        distance=_distance(draws, parallax, dwarf_error),
+        mass=_mass(richness * living_mass(heaviest), n_members),
         metallicity=float(metallicity),
         score=_score(grid, sample, best, density),
         curve=grid.curve(best.isochrone[0], best.a_v[0], best.modulus[0]),
     )
 
 
-def _of(trials: Trials, chosen: list[int] | slice) -> Trials:
+def _of(trials: Trials, chosen: Ints) -> Trials:
     return Trials(*(values[chosen] for values in trials))
 
 
@@ -104,9 +117,12 @@ def _estimate(draws: Floats, floor: float) -> Estimate:
     return Estimate(median, median - below, median + above)
 
 
-def _log_age(draws: Parameters, prior: Prior) -> Estimate:
+def _log_age(draws: Parameters, prior: Prior, dwarf_error: float) -> Estimate:
     """Return the age. Its interval is open on a side where a user's grid ends too soon."""
-    ages, (value, low, high) = prior.ages, _estimate(draws.log_age, _AGE_FLOOR)
+    ages, (value, low, high) = (
+        prior.ages,
+        _estimate(draws.log_age, np.hypot(_AGE_FLOOR, dwarf_error)),
+    )
     first, last = ages.cell(np.quantile(draws.log_age, [0.16, 0.84]))
     if first == 0 and ages.values[0] > _WHOLE_GRID[0]:
         low = -np.inf
@@ -121,38 +137,46 @@ def _extinction(draws: Parameters) -> Estimate:
     return Estimate(*(max(part, 0) * u.mag for part in estimate))
 
 
-def _distance(draws: Parameters, parallax: Parallax | None) -> Estimate:
+def _distance(draws: Parameters, parallax: Parallax | None, dwarf_error: float) -> Estimate:
     """Return the distance. The models' error counts only as far as the parallax is worse."""
-    floor = _MODULUS_FLOOR
+    # A star that is still contracting fades by about a magnitude for each dex of age.
+    floor = np.hypot(_MODULUS_FLOOR, dwarf_error)
     if parallax is not None and parallax.value > 0:
         parallax_error = 5 / np.log(10) * parallax.error / parallax.value
         floor = (floor**-2 + parallax_error**-2) ** -0.5
     return Estimate(*(10 ** (part / 5 + 1) * u.pc for part in _estimate(draws.modulus, floor)))
 
 
-def _placed(grid: ModelGrid, trial: Trials) -> tuple[Floats, Floats]:
-    """Return the apparent magnitudes of one trial's points, and the number of stars at each."""
-    points, (isochrone,) = grid.points, trial.isochrone
-    own = slice(points.starts[isochrone], points.starts[isochrone + 1])
-    dimming = extinction(points.magnitude_law[own], trial.a_v[0])
-    return points.magnitude[own] + trial.modulus[0] + dimming, points.n_stars[own]
+def _richness(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Floats:
+    """Return for each trial the members seen, over the isochrone's stars between the limits.
 
-
-def _mass(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Estimate:
-    """Return the members' mass, with those beyond the limits added by Kroupa's mass function.
-
-    M = N_seen x (the mass of the whole isochrone) / (its number of stars between the limits).
+    Times a quantity of the whole isochrone, such as its mass, this gives that of the cluster. It is
+    NaN where the isochrone has no stars between the limits.
     """
-    log_masses, (bright, faint) = [], sample.edges[[0, -1]]
-    for k in np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int).tolist():
-        magnitude, n_stars = _placed(grid, _of(trials, [k]))
-        n_seen = n_stars[(magnitude >= bright) & (magnitude < faint)].sum()
-        if n_seen > 0:
-            whole = grid.living_masses[trials.isochrone[k]]
-            log_masses.append(np.log10(n_members * whole / n_seen))
-    poisson_error = 1 / (np.log(10) * np.sqrt(n_members))
-    estimate = _estimate(np.array(log_masses or [np.nan]), np.hypot(_MASS_FLOOR, poisson_error))
+    points, (bright, faint) = grid.points, sample.edges[[0, -1]]
+    n_seen = []
+    for isochrone, a_v, modulus in zip(trials.isochrone, trials.a_v, trials.modulus, strict=True):
+        own = slice(points.starts[isochrone], points.starts[isochrone + 1])
+        magnitude = points.magnitude[own] + modulus + extinction(points.magnitude_law[own], a_v)
+        n_seen.append(points.n_stars[own] @ ((magnitude >= bright) & (magnitude < faint)) or np.nan)
+    return n_members / np.array(n_seen)
+
+
+def _mass(masses: Floats, n_members: float) -> Estimate:
+    """Sum up the masses of some trials, and add the Poisson error of the number of members."""
+    known = masses[np.isfinite(masses)]
+    floor = np.hypot(_MASS_FLOOR, 1 / (np.log(10) * np.sqrt(n_members)))
+    estimate = _estimate(np.log10(known if len(known) else np.full(1, np.nan)), floor)
     return Estimate(*(10**part * u.solMass for part in estimate))
+
+
+def _dwarf_error(n_evolved: Floats) -> float:
+    """Return the further error of a fit that has few stars near the turn-off.
+
+    Its age then rests on the light stars that have yet to reach the main sequence, for which sets
+    of models differ by a factor of two. `n_evolved` is the number expected by each trial.
+    """
+    return float(_DWARF_FLOOR / np.sqrt(1 + np.median(np.nan_to_num(n_evolved))))
 
 
 def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> float:

@@ -12,7 +12,7 @@ from starclust._models.diagram_bands import as_diagram
 from starclust._models.extinction import SOLAR_COLOR, extinction, extinction_law
 from starclust._models.isochrone import Isochrone
 from starclust._models.isochrone_files import find_band, read_isochrones
-from starclust._models.population import BINARY_FRACTION, living_mass, with_companions
+from starclust._models.population import BINARY_FRACTION, with_companions
 
 #: Real stars scatter about the best model by about this in colour and in magnitude, from rotation,
 #: spots and errors of calibration (by judgement, as are the next two).
@@ -118,10 +118,9 @@ class ModelGrid:
         return np.array([isochrone.metallicity for isochrone in self.isochrones])
 
     @cached_property
-    def living_masses(self) -> Floats:
-        """The initial mass of each isochrone's stars and companions, on the scale of `n_stars`."""
-        heaviest = [np.nan if i.masses is None else i.masses.max() for i in self.isochrones]
-        return living_mass(np.array(heaviest))
+    def heaviest(self) -> Floats:
+        """The greatest initial mass of each isochrone; NaN if unknown."""
+        return np.array([np.nan if i.masses is None else i.masses.max() for i in self.isochrones])
 
     @cached_property
     def _clouds(self) -> list[_Cloud]:
