@@ -22,6 +22,7 @@ from starclust.analysis._neighborhood import FIELD_STARS, Neighborhood, findings
 from starclust.analysis._polar_counts import Cells
 from starclust.analysis._profile import Fitted
 
+# Both were chosen by judgement.
 # The stars inside are compared with so many times their number of the nearest field stars. More
 # would add little power, and would let gradients across the field pass for a difference.
 FIELD_FACTOR = 3
@@ -31,7 +32,12 @@ SIGNIFICANT = 0.01
 
 @dataclass(frozen=True)
 class Kinematics:
-    """The astrometry of a neighbourhood's stars, and what it says about the cluster."""
+    """The astrometry of a neighbourhood's stars, and what it says about the cluster.
+
+    `values` and `variances` have the shape (n_stars, len(names)), and `mean` and `error` a value
+    for each of `names`. `p_value` is that of `astrometric_test`. `is_from_search` says whether the
+    means and the `probability` of each star are the finder's.
+    """
 
     names: tuple[str, ...]
     values: Floats
@@ -169,7 +175,7 @@ def _local(near: Neighborhood, astrometry: Astrometry) -> tuple[Floats, Floats]:
     values, variances = astrometry.values[near.rows], astrometry.variances[near.rows]
     if "pmra" in astrometry.names:
         cos, sin = turn_at(near.frame, near.points)
-        rotation = np.array([[cos, -sin], [sin, cos]])
+        rotation = np.array([[cos, -sin], [sin, cos]])  # (2, 2, n_stars)
         values[:, :2] = np.einsum("ijn,nj->ni", rotation, values[:, :2])
         variances[:, :2] = np.einsum("ijn,nj->ni", rotation**2, variances[:, :2])
     return values, variances

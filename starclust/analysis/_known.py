@@ -83,7 +83,7 @@ def _readable_astrometry(findings: Findings) -> Astrometry | None:
 def _measure(findings: Findings, astrometry: Astrometry, index: int) -> Means:
     """Return the means of a detection, if its stars move unlike the field."""
     near = Neighborhood.of_cluster(findings, index)
-    motion = measure_motion(near, fit_neighborhood(near, near.probability), astrometry)
+    motion = measure_motion(findings, near, fit_neighborhood(near, near.probability), astrometry)
     if motion is None or not motion.p_value < SIGNIFICANT:
         return {}
     return dict(zip(motion.names, zip(motion.mean, motion.error, strict=True), strict=True))

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from starclust._base import Bools, Floats, Ints
 
+# The stars in a ball. These and the other numbers were chosen by judgement.
 BALL_SIZES = (4, 8, 16, 32, 64, 128, 256)
 # A ball holds at most this share of the stars: a cluster is a clump, not a shift of the field.
 LARGEST_SHARE = 0.25
@@ -36,20 +37,27 @@ class ScanResult:
 
 
 def scan(values: Floats, inside: Bools) -> ScanResult:
-    """Look for a clump of `inside` rows among all rows of `values`."""
+    """Look for a clump of `inside` rows among all rows of `values`, of shape (n, ndim)."""
     n, n_inside = len(values), int(inside.sum())
     if min(n_inside, n - n_inside) < FEWEST_STARS:
         return ScanResult(np.nan, np.flatnonzero(inside))
-    rng = np.random.default_rng(0)
-    sizes = [k for k in BALL_SIZES if k <= max(LARGEST_SHARE * n, BALL_SIZES[0])]
+
     # In random order, so that equal values are not taken up in an order related to position.
+    rng = np.random.default_rng(0)
     order = rng.permutation(n)
     values, inside = values[order], inside[order]
+
+    # A ball is a star's nearest neighbours, and so is made of shells from one size to the next.
+    sizes = [k for k in BALL_SIZES if k <= max(LARGEST_SHARE * n, BALL_SIZES[0])]
     nearest = KDTree(values).query(values[:MOST_CENTERS], sizes[-1])[1]
     shells = [_membership(shell, n) for shell in np.split(nearest, sizes[:-1], axis=1)]
     tails = [_log_tail(k, n_inside, n) for k in sizes]
 
     def log_chances(labels: Floats) -> Floats:
+        """Return each ball's log chance of so many inside stars: (n_sizes, n_centers, ...).
+
+        `labels` is 1 for those inside, and has the shape (n,) or (n, n_shuffles).
+        """
         counts = np.cumsum([shell @ labels for shell in shells], axis=0).astype(int)
         return np.array([tail[count] for tail, count in zip(tails, counts, strict=True)])
 
@@ -57,20 +65,22 @@ def scan(values: Floats, inside: Bools) -> ScanResult:
     observed = log_chances(labels)
     size, center = np.unravel_index(observed.argmin(), observed.shape)
     ball = nearest[center, : sizes[size]]
-    stars = order[ball[inside[ball]]]
+    clump = order[ball[inside[ball]]]
+
     # Bonferroni's bound holds too, and reaches below what shuffling can resolve.
     bound = observed.size * np.exp(observed.min())
     if bound < 1 / (SHUFFLES + 1):
-        return ScanResult(bound, stars)
+        return ScanResult(bound, clump)
 
+    # A shuffle matches the data if its least likely ball is as unlikely.
     matches = np.zeros(0, bool)
     while len(matches) < SHUFFLES:
         shuffled = rng.permuted(np.tile(labels, (BATCH, 1)), axis=1).T
         matches = np.append(matches, log_chances(shuffled).min(axis=(0, 1)) <= observed.min())
         if matches.sum() >= ENOUGH_MATCHES:
             n_shuffles = np.flatnonzero(matches)[ENOUGH_MATCHES - 1] + 1
-            return ScanResult(ENOUGH_MATCHES / n_shuffles, stars)
-    return ScanResult((matches.sum() + 1) / (len(matches) + 1), stars)
+            return ScanResult(ENOUGH_MATCHES / n_shuffles, clump)
+    return ScanResult((matches.sum() + 1) / (len(matches) + 1), clump)
 
 
 def _membership(members: Ints, n: int) -> csr_array:

@@ -17,6 +17,7 @@ from starclust._results.table import positions_in
 from starclust._search.result import Result
 from starclust._search.tiled import TiledResult
 
+# These were all chosen by judgement.
 # The surroundings reach this many rough half-member radii: the first, which is beyond the tidal
 # radius of most clusters, or up to the second where that is needed to take in FIELD_STARS.
 REACH = (9, 20)
@@ -153,6 +154,8 @@ class Neighborhood:
         size: float,
         probability: Floats | None = None,
     ) -> "Neighborhood":
+        """Surround a boundary whose stars are `members` and whose half-member radius is `size`."""
+        # The area: a circle, within the footprint. It is a polygon, so it gets a margin of 1%.
         distances = np.hypot(*(findings.positions - center).T)
         radius = _reach(findings.footprint, boundary, center, size, distances[~members])
         radius = max(radius, distances[members].max(initial=0))
@@ -160,11 +163,15 @@ class Neighborhood:
         if findings.probability is None:
             observed = _without_others(findings, boundary, observed)
         shapely.prepare(observed)
+
+        # The stars, each position once.
         rows = np.flatnonzero(distances <= 1.01 * radius)
         rows = rows[members[rows] | shapely.contains_xy(observed, *findings.positions[rows].T)]
         points, first, point_of_row = np.unique(
             findings.positions[rows], axis=0, return_index=True, return_inverse=True
         )
+
+        # The plane, projected anew about the centre.
         frame = findings.frame
         if frame.on_sky:
             frame = Frame(frame.unit, tuple(frame.deproject(center[None])[0]))
@@ -200,6 +207,7 @@ class Neighborhood:
         field = polygonal(self.observed - self.boundary)
         outer = field
         if field.area > self.boundary.area:
+            # Find by bisection the radius beyond which the field is as large as the boundary.
             low, high = 0.0, 2 * self.radius
             while high - low > 1e-5 * self.radius:
                 middle = (low + high) / 2
@@ -230,6 +238,7 @@ def _rough_half_radius(distances: Floats, n_field: float, r_eq: float) -> float:
 def _reach(
     footprint: Shape, boundary: Shape, center: Floats, size: float, field_distances: Floats
 ) -> float:
+    """Return the radius of the surroundings: see `REACH`, and well beyond the boundary."""
     enough = np.inf
     if np.isfinite(field_distances).sum() > FIELD_STARS:
         enough = np.partition(field_distances, FIELD_STARS)[FIELD_STARS]

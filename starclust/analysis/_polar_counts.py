@@ -9,6 +9,7 @@ from starclust._base import Floats, Ints
 from starclust.analysis._neighborhood import Neighborhood
 
 # Ring edges grow as the square of their number, so a core of 1% of the radius spans six rings.
+# These numbers were chosen by judgement.
 RINGS = 64
 SECTORS = 32
 # Each cell is tested against the footprint at this many points squared.
@@ -50,6 +51,8 @@ class Cells:
     ) -> "Cells":
         """Count the stars of a neighbourhood: all alike, or each as its `probability`."""
         edges = near.radius * np.linspace(0, 1, RINGS + 1) ** 2
+
+        # Sample the footprint and the background at several points of each cell.
         x, y = _nodes(edges, SAMPLES)
         shapely.prepare(near.observed)
         seen = shapely.contains_xy(near.observed, center[0] + x, center[1] + y)
@@ -64,11 +67,13 @@ class Cells:
         level = np.divide(field, coverage, out=np.ones_like(field), where=coverage > 0)
         level /= np.average(level, weights=areas) if areas.any() else 1
 
+        # Put each star into its cell, unless that is beyond the last ring or was not observed.
         x, y = (near.points - center).T
         ring = np.searchsorted(edges, np.hypot(x, y), side="right") - 1
         sector = np.floor(np.arctan2(y, x) / (2 * np.pi) * SECTORS).astype(int) % SECTORS
         cell = np.minimum(ring, RINGS - 1) * SECTORS + sector
         counted = (ring < RINGS) & (areas.ravel()[cell] > 0)
+
         weights = counted * (1.0 if probability is None else probability)
         purity = float(weights @ weights / weights.sum()) if weights.any() else 1.0
         counts = np.bincount(cell, weights, areas.size).reshape(areas.shape)

@@ -24,6 +24,7 @@ from starclust.analysis._shape import fit_ellipse
 if TYPE_CHECKING:
     from astropy.modeling import Model
 
+# These were all chosen by judgement.
 # The bins of the table hold at least so many stars by the fit, and widen outwards by this factor.
 STARS_PER_BIN, BIN_GROWTH = 10, 1.15
 # A profile of members has at least about so many bins, none wider than this factor in radius.
@@ -135,61 +136,82 @@ def fit_profile(result: Result, *, cluster: int) -> Profile:
 
 
 def fit_neighborhood(near: Neighborhood, probability: Floats | None = None) -> Fitted:
-    """Find the centre and shape first, then fit rings about that centre."""
-    from astropy.modeling.models import Const1D, Gaussian1D, KingProjectedAnalytic1D
+    """Find the centre and shape first, then fit rings about that centre.
 
+    With a `probability` for each of ``near.points``, each star counts as that.
+    """
     cells = Cells.around(near.center, near, probability)
     if not cells.counts.any():
         raise InputError("The boundary of this cluster holds no stars, so it has no profile.")
     ellipse = fit_ellipse(cells, equivalent_radius(near.boundary))
     # A finder that names the members has fitted their centre, with all that it knows of them.
     center = near.center + (ellipse.offset if near.probability is None else 0)
+
     cells = Cells.around(center, near, probability)
     least_share = 0 if near.probability is None else 1 - STRAYS
     king, gaussian = fit_king(cells, least_share), fit_gaussian(cells, least_share)
-    field = king.background * cells.ring_field
-    expected = king.cluster_counts + field
-    starts = _bin_starts(cells.edges, expected)
-    shown = starts if probability is None else _member_bin_starts(cells, expected)
+    of_members = probability is not None
+    is_own = of_members or king.n_members.high <= MOST_MEMBERS_PER_EXCESS * near.excess
+
+    # The rings are too narrow to test a fit on, or to show, so they are grouped into bins.
+    expected = king.cluster_counts + king.background * cells.ring_field
+    tested_bins = _bin_starts(cells.edges, expected)
+    shown_bins = _member_bin_starts(cells, expected) if of_members else tested_bins
 
     length = real_unit(near.frame.unit) or 1.0
-    density = length**-2
-    is_own = probability is not None or king.n_members.high <= MOST_MEMBERS_PER_EXCESS * near.excess
-    known = 1 if is_own else np.nan
-    r_core, r_tidal, sigma, r_half = (
-        Estimate(*(known * radii * length))
-        for radii in np.array([*king.radii, *gaussian.radii, king.r_half])
-    )
-    king_model = KingProjectedAnalytic1D(king.amplitude * density, *king.best_radii * length)
-    gaussian_model = Gaussian1D(
-        gaussian.amplitude * density, 0 * length, *gaussian.best_radii * length
-    )
-    # East is -x on the sky.
-    angle = -ellipse.angle % 180 if near.frame.on_sky else ellipse.angle
-    spread = np.array([0, -1, 1])
+
+    def own(estimate: Estimate, unit: u.UnitBase | float = length) -> Estimate:
+        """Give an estimate its unit; it is NaN if the fit describes the surroundings."""
+        return Estimate(*(np.multiply(estimate, 1 if is_own else np.nan) * unit))
+
+    (r_core, r_tidal), (sigma,) = king.radii, gaussian.radii
+    king_model, gaussian_model = _astropy_models(king, gaussian, length)
+    angle = -ellipse.angle % 180 if near.frame.on_sky else ellipse.angle  # east is -x on the sky
+    value_low_high = np.array([0, -1, 1])
+    ellipticities = ellipse.ellipticity + value_low_high * ellipse.ellipticity_error
     profile = Profile(
-        table=_table(cells, shown, length),
-        king=king_model + Const1D(king.background * density),
-        gaussian=gaussian_model + Const1D(gaussian.background * density),
+        table=_table(cells, shown_bins, length),
+        king=king_model,
+        gaussian=gaussian_model,
         center=near.frame.deproject(center[None])[0] * (u.deg if near.frame.on_sky else length),
-        r_core=r_core,
-        r_tidal=r_tidal,
-        sigma=sigma,
-        n_members=Estimate(*np.multiply(known, king.n_members)),
-        r_half=r_half,
-        ellipticity=Estimate(
-            *np.clip(ellipse.ellipticity + spread * ellipse.ellipticity_error, 0, 1)
-        ),
-        position_angle=Estimate(*((angle + spread * ellipse.angle_error) * u.deg)),
-        king_p_value=_goodness(cells, king, starts),
-        gaussian_p_value=_goodness(cells, gaussian, starts),
+        r_core=own(r_core),
+        r_tidal=own(r_tidal),
+        sigma=own(sigma),
+        n_members=own(king.n_members, unit=1.0),
+        r_half=own(king.r_half),
+        ellipticity=Estimate(*np.clip(ellipticities, 0, 1)),
+        position_angle=Estimate(*((angle + value_low_high * ellipse.angle_error) * u.deg)),
+        king_p_value=_goodness(cells, king, tested_bins),
+        gaussian_p_value=_goodness(cells, gaussian, tested_bins),
     )
-    members = np.divide(king.cluster_counts, cells.ring_areas, out=np.zeros(RINGS), where=field > 0)
-    members = np.where(cells.ring_of_star >= 0, members[cells.ring_of_star], 0)
-    shares = members / (members + king.background * cells.level_at_star)
-    if not is_own:
+    if is_own:
+        shares = _member_shares(cells, king)
+    else:  # all that is known is the excess of stars within the boundary
         shares = near.inside * np.clip(near.excess / max(near.inside.sum(), 1), 0, 1)
-    return Fitted(profile, center, shares, probability is not None)
+    return Fitted(profile, center, shares, of_members)
+
+
+def _astropy_models(
+    king: RingFit, gaussian: RingFit, length: u.UnitBase | float
+) -> tuple["Model", "Model"]:
+    """Return the density of each fit as a function of radius, with its mean background."""
+    from astropy.modeling.models import Const1D, Gaussian1D, KingProjectedAnalytic1D
+
+    density = length**-2
+    king_model = KingProjectedAnalytic1D(king.amplitude * density, *king.best_radii * length)
+    bell = Gaussian1D(gaussian.amplitude * density, 0 * length, *gaussian.best_radii * length)
+    return (
+        king_model + Const1D(king.background * density),
+        bell + Const1D(gaussian.background * density),
+    )
+
+
+def _member_shares(cells: Cells, fit: RingFit) -> Floats:
+    """Return at each star the density of members over that of all stars; 0 beyond the rings."""
+    has_field = fit.background * cells.ring_field > 0
+    by_ring = np.divide(fit.cluster_counts, cells.ring_areas, out=np.zeros(RINGS), where=has_field)
+    members = np.where(cells.ring_of_star >= 0, by_ring[cells.ring_of_star], 0)
+    return members / (members + fit.background * cells.level_at_star)
 
 
 def _bin_starts(edges: Floats, expected: Floats) -> Ints:

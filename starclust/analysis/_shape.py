@@ -1,10 +1,16 @@
 """Centre, ellipticity and position angle, from a Poisson fit to counts in cells.
 
 The model is the profile of Elson, Fall & Freeman (1987) made elliptical, on the background.
-Its free slope spans cusps to Gaussians, and unlike King's it is smooth everywhere.
+Its free slope spans cusps to Gaussians, and unlike King's it is smooth everywhere:
+
+    density = background * level + peak (1 + softness r^2 / scale^2)^(-1 / softness).
+
+r is measured along axes that are stretched by exp(e / 2) and squeezed by as much, so that b / a is
+exp(-e). The fit varies (e1, e2) = e (cos 2 theta, sin 2 theta), which is smooth at a circle.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import approx_fprime, least_squares
@@ -13,10 +19,24 @@ from scipy.special import kl_div
 from starclust._base import Floats
 from starclust.analysis._polar_counts import Cells
 
-# Bounds on x, y, two components of the stretch, log scale, inverse slope, log peak and background.
-# Lengths are in units of the first guess at the size, densities in units of the mean density.
-_LOWER = (-1, -1, -2, -2, -6, 0.01, -10, 1e-9)
-_UPPER = (1, 1, 2, 2, 2, 1.5, 25, 10)
+
+class _Shape(NamedTuple):
+    """The parameters. Lengths are in units of the first guess at the size, densities of the mean."""
+
+    x: float
+    y: float
+    e1: float
+    e2: float
+    log_scale: float
+    softness: float
+    log_peak: float
+    background: float
+
+
+# The bounds, and the radius within which the peak is first guessed, were chosen by judgement.
+_LOWER = _Shape(-1, -1, -2, -2, log_scale=-6, softness=0.01, log_peak=-10, background=1e-9)
+_UPPER = _Shape(1, 1, 2, 2, log_scale=2, softness=1.5, log_peak=25, background=10)
+_CORE = 0.7
 
 
 @dataclass(frozen=True)
@@ -32,39 +52,54 @@ class Ellipse:
 
 def fit_ellipse(cells: Cells, size: float) -> Ellipse:
     """Fit a cluster of radius about `size`, whose centre is within that of the cells' centre."""
-    seen = cells.areas > 0
-    x, y = (values[seen] / size for values in cells.nodes)
-    counts = cells.counts[seen]
-    flat, level = cells.areas[seen] * counts.sum() / cells.areas.sum(), cells.level[seen]
+    is_seen = cells.areas > 0
+    x, y = (values[is_seen] / size for values in cells.nodes)
+    counts, level = cells.counts[is_seen], cells.level[is_seen]
+    at_mean_density = cells.areas[is_seen] * counts.sum() / cells.areas.sum()
 
     def expected(parameters: Floats) -> Floats:
-        x0, y0, e1, e2, log_scale, softness, log_peak, background = parameters
-        dx, dy, stretch = x - x0, y - y0, max(np.hypot(e1, e2), 1e-12)
-        squared = np.cosh(stretch) * (dx**2 + dy**2)
-        squared -= np.sinh(stretch) / stretch * (e1 * (dy**2 - dx**2) + 2 * e2 * dx * dy)
-        falloff = np.log1p(softness * squared * np.exp(-2 * log_scale)) / softness
-        return flat * (background * level + np.exp(log_peak - falloff))
+        return at_mean_density * _density(_Shape(*parameters), x, y, level)
 
     def deviance_residuals(parameters: Floats) -> Floats:
+        """Return what least squares needs in order to maximise the Poisson likelihood."""
         mean = expected(parameters)
         return np.sign(counts - mean) * np.sqrt(np.maximum(2 * kl_div(counts, mean), 0))
 
-    core = np.hypot(x, y) < 0.7
-    peak = (counts[core].sum() + 1) / (flat[core].sum() + 1e-3)
-    start = (0, 0, 0.01, 0.01, np.log(0.6), 0.4, np.log(peak), 0.5)
+    in_core = np.hypot(x, y) < _CORE
+    peak = (counts[in_core].sum() + 1) / (at_mean_density[in_core].sum() + 1e-3)
+    start = _Shape(
+        0, 0, 0.01, 0.01, np.log(0.6), softness=0.4, log_peak=np.log(peak), background=0.5
+    )
     best = least_squares(deviance_residuals, start, bounds=(_LOWER, _UPPER), ftol=1e-6).x
 
+    # The Fisher information of Poisson counts m is the sum of (dm / da) (dm / db) / m. The allowed
+    # range acts as a weak prior, which keeps a parameter without effect invertible.
     slopes = approx_fprime(best, expected) / np.sqrt(expected(best))[:, None]
-    # The allowed range acts as a weak prior, which keeps a parameter without effect invertible.
     information = slopes.T @ slopes + np.diag(np.subtract(_UPPER, _LOWER) ** -2.0)
-    covariance = np.linalg.inv(information)[2:4, 2:4]
-    stretch, twice_angle = np.hypot(*best[2:4]), np.arctan2(best[3], best[2])
-    along = np.array([np.cos(twice_angle), np.sin(twice_angle)])
-    across = along[::-1] * (-1, 1)
+    both = [_Shape._fields.index("e1"), _Shape._fields.index("e2")]
+    return _ellipse(_Shape(*best), np.linalg.inv(information)[np.ix_(both, both)], size)
+
+
+def _density(shape: _Shape, x: Floats, y: Floats, level: Floats) -> Floats:
+    """Return the model's density at some points, where the background has some level."""
+    dx, dy, stretch = x - shape.x, y - shape.y, max(np.hypot(shape.e1, shape.e2), 1e-12)
+    along_less_across = (shape.e1 * (dy**2 - dx**2) + 2 * shape.e2 * dx * dy) / stretch
+    radius2 = np.cosh(stretch) * (dx**2 + dy**2) - np.sinh(stretch) * along_less_across
+    falloff = np.log1p(shape.softness * radius2 * np.exp(-2 * shape.log_scale)) / shape.softness
+    return shape.background * level + np.exp(shape.log_peak - falloff)
+
+
+def _ellipse(shape: _Shape, covariance: Floats, size: float) -> Ellipse:
+    """Turn (e1, e2) and their covariance, (2, 2), into an ellipticity and an angle with errors."""
+    stretch, twice_angle = np.hypot(shape.e1, shape.e2), np.arctan2(shape.e2, shape.e1)
+    radial = np.array([np.cos(twice_angle), np.sin(twice_angle)])
+    tangential = np.array([-np.sin(twice_angle), np.cos(twice_angle)])
+    stretch_error = np.sqrt(radial @ covariance @ radial)
+    angle_error = np.sqrt(tangential @ covariance @ tangential) / (2 * stretch)
     return Ellipse(
-        offset=best[:2] * size,
+        offset=np.array([shape.x, shape.y]) * size,
         ellipticity=1 - np.exp(-stretch),
-        ellipticity_error=np.exp(-stretch) * np.sqrt(along @ covariance @ along),
+        ellipticity_error=np.exp(-stretch) * stretch_error,
         angle=np.degrees(twice_angle / 2) % 180,
-        angle_error=min(np.degrees(np.sqrt(across @ covariance @ across) / (2 * stretch)), 90),
+        angle_error=min(np.degrees(angle_error), 90),
     )

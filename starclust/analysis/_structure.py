@@ -122,7 +122,11 @@ def mass_segregation(
 
 
 def q_of(points: Floats) -> float:
-    """Return Q of distinct points, or NaN for too few. The cluster's radius cancels out."""
+    """Return Q of distinct points, of shape (n, 2), or NaN for too few.
+
+    Q = [L / sqrt(n pi R^2)] / [s / R], for a tree of length L and a mean separation s. The
+    cluster's radius R cancels out.
+    """
     n = len(points)
     if n < FEWEST_FOR_Q:
         return np.nan
@@ -137,7 +141,10 @@ def q_of(points: Floats) -> float:
 
 
 def segregation_of(points: Floats, masses: Floats, n_massive: int = N_MASSIVE) -> Segregation:
-    """Return the ratio for the points whose mass is known, or NaN for too few."""
+    """Return the mean length of the trees of random stars over that of the most massive.
+
+    Only the points whose mass is known count, and the result is NaN if they are too few.
+    """
     rng = np.random.default_rng(0)
     # Shuffled, so that stars of equal mass are not picked in the order of the catalogue.
     known = rng.permutation(np.flatnonzero(np.isfinite(masses)))
