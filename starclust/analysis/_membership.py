@@ -49,7 +49,7 @@ class _Profiles:
         self.log_densities = logs - logsumexp(logs, axis=1, b=cells.ring_areas, keepdims=True)
 
     def best(self, stars: Bools, probability: Floats) -> Floats:
-        """Return ln p in each ring for the likeliest profile, given the membership of some stars."""
+        """Return ln p in each ring for the likeliest profile, given some stars' membership."""
         by_ring = np.bincount(self.cells.ring_of_star[stars], probability, minlength=RINGS)
         return self.log_densities[np.argmax(self.log_densities @ by_ring)]
 

@@ -21,7 +21,7 @@ from starclust.analysis._polar_counts import Cells
 
 
 class _Shape(NamedTuple):
-    """The parameters. Lengths are in units of the first guess at the size, densities of the mean."""
+    """The parameters. Lengths are in first guesses at the size, and densities in mean ones."""
 
     x: float
     y: float
