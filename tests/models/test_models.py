@@ -43,8 +43,11 @@ def test_the_grid_is_small_and_spans_its_ranges():
 def test_the_grid_holds_the_sun():
     # Casagrande & VandenBerg (2018) for Gaia, and Willmer (2018) for the rest.
     sun = {"gaia_g": 4.67, "johnson_v": 4.81, "2mass_ks": 3.27, "sdss_g": 5.11, "decam_r": 4.61}
-    (isochrone,) = read_isochrones(None, list(sun), 4.6 * u.Gyr, 0)
-    ours = [np.interp(1, isochrone.masses, band) for band in isochrone.magnitudes.T]
+    # Its age lies halfway between two of the grid's.
+    both = [read_isochrones(None, list(sun), age * u.Gyr, 0)[0] for age in (4.0, 5.2)]
+    ours = np.mean(
+        [[np.interp(1, i.masses, band) for band in i.magnitudes.T] for i in both], axis=0
+    )
     assert ours == pytest.approx(list(sun.values()), abs=0.1)
 
 
