@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 import shapely
-from astropy.table import Column, QTable, Table, vstack
+from astropy.table import Column, QTable, Table
 
 from starclust import _storage, simulate
 from starclust._base import Floats, InputError, Ints, StarclustWarning, progress
 from starclust._catalog.measured import real_unit
 from starclust._geometry.polygons import Shape, polygonal
+from starclust._io.stacking import stack_tables
 from starclust._results import Findings
 from starclust._search.find import Search
 from starclust._search.result import Result
@@ -177,9 +178,7 @@ def _search_with(search: Search, labels: Ints, stars: Floats, rng: np.random.Gen
         if names := list(dict.fromkeys(finder._reads(field.catalog.table))):
             table = Table(field.catalog.table[names][field.rows], meta={})
             if len(stars):
-                table = vstack(
-                    [table, finder._inject(donors, stars, rng)], metadata_conflicts="silent"
-                )
+                table = stack_tables([table, finder._inject(donors, stars, rng)])
         catalog = replace(field.catalog, table=table, rows=rows, positions=positions)
         return search.repeat(field.remake(catalog, field.footprint))._findings
 

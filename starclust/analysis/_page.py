@@ -124,7 +124,7 @@ def _inside(dossier: Dossier) -> str:
 
 
 def _unit(name: str) -> str:
-    return str(ASTROMETRY[name][0]).replace(" ", "")
+    return str(ASTROMETRY[name].unit).replace(" ", "")
 
 
 def _with_unit(label: str, unit: Any) -> str:

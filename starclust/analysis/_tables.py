@@ -102,8 +102,8 @@ def _add_astrometry(table: QTable, dossiers: list[Dossier], astrometry: Astromet
     for axis, name in enumerate(astrometry.names):
         means = [motion.mean[axis] if motion else np.nan for motion in motions]
         errors = [motion.error[axis] if motion else np.nan for motion in motions]
-        _add(table, name, means, f"Mean {name} of the members", ASTROMETRY[name][0])
-        _add(table, f"{name}_error", errors, f"Random error of {name}", ASTROMETRY[name][0])
+        _add(table, name, means, f"Mean {name} of the members", ASTROMETRY[name].unit)
+        _add(table, f"{name}_error", errors, f"Random error of {name}", ASTROMETRY[name].unit)
 
 
 def _add_velocities(table: QTable, dossiers: list[Dossier]) -> None:
