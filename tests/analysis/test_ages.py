@@ -174,12 +174,22 @@ def test_the_likelihood_is_the_sum_of_student_distributions(stars):
         fitter.photometry, Stars(rows, probability, 1 - probability, 0 * rows, 0 * rows)
     )
     k = np.flatnonzero((grid.log_ages == 9) & (grid.metallicities == 0.05))
-    a_v, modulus, spread, tilt, shift = values = 0.8, 10.4, 0.1, -0.1, 0.05
+    older, richer, a_v, modulus, spread, tilt, shift = values = (
+        0.02,
+        -0.1,
+        0.8,
+        10.4,
+        0.1,
+        -0.1,
+        0.05,
+    )
     trial = likelihood.Trials(k, *np.array(values)[:, None])
 
     points, own = grid.points, slice(*grid.points.starts[[k[0], k[0] + 1]])
     color = points.color + extinction(points.color_law, a_v) + shift * points.dwarfness
     magnitude = points.magnitude + extinction(points.magnitude_law, a_v) + modulus
+    moved = older * points.per_log_age + richer * points.per_metallicity
+    color, magnitude = color + moved[:, 0], magnitude + moved[:, 1]
     selection = np.concatenate([[0], sample.selection * np.exp(tilt * sample.edges[:-1]), [0]])
     weights = (points.n_stars * selection[np.searchsorted(sample.edges, magnitude)])[own]
     reddening = spread**2 * np.outer(grid.reddening_vector, grid.reddening_vector)
@@ -199,6 +209,22 @@ def test_the_likelihood_is_the_sum_of_student_distributions(stars):
     mixture = (1 - OUTLIERS) * ours + sample.outlier_density + sample.field
     total = likelihood.log_likelihoods(points, grid.reddening_vector, sample, trial)
     assert total == pytest.approx([sample.weight @ np.log(mixture)])
+
+
+def test_an_isochrone_moved_in_metallicity_lands_on_the_next(stars):
+    grid = AgeFitter.of(stars, None, None, None).grid
+    solar, poorer = (
+        np.flatnonzero((grid.log_ages == 9) & (grid.metallicities == z))[0] for z in (0.05, -0.2)
+    )
+
+    def dwarf_colors(index, offset):
+        color, magnitude = grid.curve(index, (0, offset), 0, 0).T
+        is_dwarf = magnitude > 3
+        return np.interp([4, 5, 6], magnitude[is_dwarf][::-1], color[is_dwarf][::-1])
+
+    gap = np.abs(dwarf_colors(solar, 0) - dwarf_colors(poorer, 0))
+    halfway = np.abs(dwarf_colors(solar, -0.125) - dwarf_colors(poorer, 0.125))
+    assert (halfway < gap / 4).all()
 
 
 def test_the_mean_velocity_resists_binaries_and_has_honest_errors():

@@ -43,7 +43,7 @@ class IsochroneFit:
     log_age, a_v, distance, mass : Estimate
         The medians of the posterior, with 68% intervals that include the models' errors.
     metallicity : float
-        The mean [M/H] of the posterior.
+        The median [M/H].
     score : float
         The log of the odds that the colours follow the isochrone, rather than the field.
     curve : array of shape (n, 2)
@@ -92,7 +92,9 @@ def fit_isochrone(
     dwarf_error = _dwarf_error(richness * near_turnoff)
 
     has_ages = np.isfinite(grid.log_ages).all()
-    metallicity = grid.metallicities[trials.isochrone].mean()
+    # The clip makes it the given one if there is only that, and NaN if the models have none.
+    metallicity = np.clip(np.median(draws.metallicity), *np.quantile(grid.metallicities, [0, 1]))
+    offsets = best.age_offset[0], best.metallicity_offset[0]
     return IsochroneFit(
         log_age=_log_age(draws, prior, dwarf_error)
         if has_ages
@@ -102,7 +104,7 @@ def fit_isochrone(
         mass=_mass(richness * living_mass(heaviest), n_members),
         metallicity=float(metallicity),
         score=_score(grid, sample, best, density),
-        curve=grid.curve(best.isochrone[0], best.a_v[0], best.modulus[0]),
+        curve=grid.curve(best.isochrone[0], offsets, best.a_v[0], best.modulus[0]),
     )
 
 

@@ -1,7 +1,7 @@
 """The likelihood of a colour-magnitude diagram, given one isochrone and where it is placed.
 
-The model's points k are reddened and moved to the cluster's distance. The density of the thinned
-members at a star i is then
+The model's points k are moved to the trial's age and metallicity, reddened, and put at the
+cluster's distance. The density of the thinned members at a star i is then
 
     f_i = sum_k n_k s(m_k) T(x_i - x_k; C_ik) / Z,        Z = sum_k n_k s(m_k),
 
@@ -34,6 +34,8 @@ class Trials(NamedTuple):
     ----------
     isochrone
         The index of the isochrone.
+    age_offset, metallicity_offset
+        How many dex the log age and the [M/H] are above the isochrone's own.
     a_v, modulus
         The mean extinction, and the true distance modulus.
     a_v_spread
@@ -46,6 +48,8 @@ class Trials(NamedTuple):
     """
 
     isochrone: Ints
+    age_offset: Floats
+    metallicity_offset: Floats
     a_v: Floats
     modulus: Floats
     a_v_spread: Floats
@@ -94,6 +98,7 @@ def _kernel(
     typical_variance = sample.magnitude_variance[n_stars // 2]
     for trial in range(len(out)):
         a_v, isochrone = trials.a_v[trial], trials.isochrone[trial]
+        older, richer = trials.age_offset[trial], trials.metallicity_offset[trial]
 
         # The part of the scale matrix that all stars and points share.
         spread_color = trials.a_v_spread[trial] * vector[0]
@@ -112,6 +117,7 @@ def _kernel(
         total = 1e-300
         for k in range(points.starts[isochrone], points.starts[isochrone + 1]):
             magnitude = points.magnitude[k] + trials.modulus[trial]
+            magnitude += older * points.per_log_age[k, 1] + richer * points.per_metallicity[k, 1]
             magnitude += _extinction(points.magnitude_law, k, a_v)
             place = (magnitude - sample.bright_limit) / BIN
             if not 0 <= place < n_bins:
@@ -121,6 +127,7 @@ def _kernel(
             total += n_selected
 
             color = points.color[k] + _extinction(points.color_law, k, a_v)
+            color += older * points.per_log_age[k, 0] + richer * points.per_metallicity[k, 0]
             color += points.dwarfness[k] * trials.dwarf_shift[trial]
             point_variance = points.color_variance[k] + spread_color**2
             first = sample.first_in_bin[max(b - reach, 0)]

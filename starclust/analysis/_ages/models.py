@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
 
 from starclust._base import Floats, InputError, Ints
 from starclust._models.diagram_bands import as_diagram
@@ -17,6 +19,7 @@ from starclust._models.population import BINARY_FRACTION, with_companions
 #: Real stars scatter about the best model by about this in colour and in magnitude, from rotation,
 #: spots and errors of calibration (by judgement, as are the next two).
 COLOR_WIDTH, MAGNITUDE_WIDTH = 0.02, 0.08
+_WIDTHS = np.array([COLOR_WIDTH, MAGNITUDE_WIDTH])
 #: The colours of cool dwarfs are less sure: by nothing more at the first of these masses, and by
 #: so many magnitudes at the second and below.
 _DWARF_MASSES, _DWARF_WIDTH = (0.8, 0.4), 0.08
@@ -27,6 +30,8 @@ _GIANT_WIDTH = 0.08
 _MASS_RATIOS = (7 / 12, 9 / 12, 11 / 12)
 #: Points lie this many widths apart; a row of Gaussians so spaced is smooth to 0.1%.
 _SPACING = 1.5
+#: Isochrones farther apart than so many dex are too unlike to interpolate between (by judgement).
+_WIDEST_STEP = 0.35
 #: The cells in colour and magnitude within which points are merged for the first, coarse search.
 COARSE_CELL = np.array([0.1, 0.3])
 
@@ -46,6 +51,8 @@ class Points(NamedTuple):
         Rises from 0 to 1 down the lower main sequence, as the model's colours grow less sure.
     color_law, magnitude_law : arrays of shape (n_points, N_TERMS)
         The coefficients of `extinction_law`.
+    per_log_age, per_metallicity : arrays of shape (n_points, 2)
+        How far a point moves in colour and magnitude for each dex; see `ModelGrid.slopes`.
     starts : array of shape (n_isochrones + 1,)
         Isochrone k has the points from ``starts[k]`` up to ``starts[k + 1]``.
     magnitude_variance : float
@@ -59,6 +66,8 @@ class Points(NamedTuple):
     dwarfness: Floats
     color_law: Floats
     magnitude_law: Floats
+    per_log_age: Floats
+    per_metallicity: Floats
     starts: Ints
     magnitude_variance: float
 
@@ -72,6 +81,8 @@ class _Cloud(NamedTuple):
     dwarfness: Floats
     bp_rp: Floats
     n_stars: Floats
+    per_log_age: Floats
+    per_metallicity: Floats
 
 
 @dataclass(frozen=True)
@@ -123,9 +134,50 @@ class ModelGrid:
         return np.array([np.nan if i.masses is None else i.masses.max() for i in self.isochrones])
 
     @cached_property
+    def _singles(self) -> list[tuple[Isochrone, Floats]]:
+        """Evenly spaced single stars along each isochrone, and the number that each stands for."""
+        return [_evenly_spaced(isochrone) for isochrone in self.isochrones]
+
+    @cached_property
+    def _trees(self) -> list[KDTree]:
+        """For finding the nearest of `_singles`, in units of the widths."""
+        diagrams = (as_diagram(each.magnitudes[n > 0, :3]) for each, n in self._singles)
+        return [KDTree(diagram / _WIDTHS) for diagram in diagrams]
+
+    def slopes(self, index: int, places: Floats) -> tuple[Floats, Floats]:
+        """Return how an isochrone moves with log age and with [M/H], at some places on it, (n, 2).
+
+        Each place is taken to move to the nearest point of the next isochrone on either side. That
+        interpolates the curve, and needs no labels for the stages of evolution.
+        """
+        slopes = []
+        for varied, fixed in (
+            (self.log_ages, self.metallicities),
+            (self.metallicities, self.log_ages),
+        ):
+            same = np.isclose(fixed, fixed[index], equal_nan=True)
+            ends = []
+            for side in -1, 1:
+                steps = np.where(same, side * (varied - varied[index]), np.nan)
+                steps = np.where((steps > 0) & (steps <= _WIDEST_STEP), steps, np.inf)
+                if np.isfinite(steps.min()):
+                    tree = self._trees[steps.argmin()]
+                    ends.append((steps.min(), tree.data[tree.query(places / _WIDTHS)[1]] * _WIDTHS))
+                else:
+                    ends.append((0.0, places))
+            (step_down, below), (step_up, above) = ends
+            slopes.append((above - below) / (step_down + step_up or 1))
+        per_log_age, per_metallicity = slopes
+        return per_log_age, per_metallicity
+
+    @cached_property
     def _clouds(self) -> list[_Cloud]:
-        cell = _SPACING * np.array([COLOR_WIDTH, MAGNITUDE_WIDTH])
-        return [_merged(_cloud(isochrone), cell) for isochrone in self.isochrones]
+        clouds = []
+        for k, (singles, n_stars) in enumerate(self._singles):
+            slopes = self.slopes(k, as_diagram(singles.magnitudes[:, :3]))
+            cloud = _with_binaries(self.isochrones[k], singles, n_stars, slopes)
+            clouds.append(_merged(cloud, _SPACING * _WIDTHS))
+        return clouds
 
     @cached_property
     def points(self) -> Points:
@@ -143,11 +195,19 @@ class ModelGrid:
         """How far a magnitude of A_V moves a star like the Sun, in colour and in magnitude."""
         return np.array([law[0, 0] for law in self._laws(np.array([SOLAR_COLOR]))])
 
-    def curve(self, index: int, a_v: float, modulus: float) -> Floats:
-        """Return the colours and apparent magnitudes of one isochrone, (n, 2), for drawing."""
+    def curve(self, index: int, offsets: tuple[float, float], a_v: float, modulus: float) -> Floats:
+        """Return colours and apparent magnitudes to draw, (n, 2), with NaN between stages.
+
+        `offsets` are the dex by which log age and [M/H] exceed those of the isochrone `index`.
+        """
         magnitudes = self.isochrones[index].curve()
-        shifts = [extinction(law, a_v) for law in self._laws(_bp_rp(magnitudes))]
-        return as_diagram(magnitudes[:, :3] + modulus) + np.transpose(shifts)
+        curve = as_diagram(magnitudes[:, :3])
+        is_star = np.isfinite(curve).all(axis=1)
+        for offset, slope in zip(offsets, self.slopes(index, curve[is_star]), strict=True):
+            # Nearest points come in steps, which would show as kinks.
+            curve[is_star] += offset * gaussian_filter1d(slope, 2, axis=0, mode="nearest")
+        dimming = [extinction(law, a_v) for law in self._laws(_bp_rp(magnitudes))]
+        return curve + np.transpose(dimming) + [0, modulus]
 
     def _laws(self, bp_rp: Floats) -> tuple[Floats, Floats]:
         """Return the extinction laws of the colour and of the magnitude."""
@@ -165,6 +225,8 @@ class ModelGrid:
             dwarfness=joined.dwarfness,
             color_law=color_law,
             magnitude_law=magnitude_law,
+            per_log_age=joined.per_log_age,
+            per_metallicity=joined.per_metallicity,
             starts=np.cumsum([0, *(len(cloud.color) for cloud in clouds)]),
             magnitude_variance=float(MAGNITUDE_WIDTH**2 + blur[1] ** 2),
         )
@@ -193,13 +255,19 @@ def _color_variance(isochrone: Isochrone) -> Floats:
     return COLOR_WIDTH**2 + dwarf**2 + giant**2
 
 
-def _cloud(isochrone: Isochrone) -> _Cloud:
-    """Return points along an isochrone, and along the sequences of its binaries above it."""
+def _evenly_spaced(isochrone: Isochrone) -> tuple[Isochrone, Floats]:
+    """Resample an isochrone at `_SPACING` times its widths."""
     color_steps, magnitude_steps = np.diff(as_diagram(isochrone.magnitudes[:, :3]), axis=0).T
     color_width = np.sqrt(_color_variance(isochrone)[1:])
     lengths = np.hypot(color_steps / color_width, magnitude_steps / MAGNITUDE_WIDTH)
-    singles, n_stars = isochrone.resample(lengths / _SPACING)
+    return isochrone.resample(lengths / _SPACING)
 
+
+def _with_binaries(
+    isochrone: Isochrone, singles: Isochrone, n_stars: Floats, slopes: tuple[Floats, Floats]
+) -> _Cloud:
+    """Return points along an isochrone, and along the sequences of its binaries above it."""
+    per_log_age, per_metallicity = slopes
     sequences, shares = [singles.magnitudes], [1.0]
     if singles.masses is not None:
         share = BINARY_FRACTION / 2 / len(_MASS_RATIOS)
@@ -216,6 +284,8 @@ def _cloud(isochrone: Isochrone) -> _Cloud:
         dwarfness=np.tile(_dwarfness(singles), len(shares)),
         bp_rp=_bp_rp(magnitudes),
         n_stars=np.outer(shares, n_stars).ravel(),
+        per_log_age=np.tile(per_log_age, (len(shares), 1)),
+        per_metallicity=np.tile(per_metallicity, (len(shares), 1)),
     )
 
 
@@ -225,5 +295,11 @@ def _merged(cloud: _Cloud, cell: Floats) -> _Cloud:
     column, row = np.floor(cloud.color / cell[0]), np.floor(cloud.magnitude / cell[1])
     _, cell_of_point = np.unique(row * (np.ptp(column) + 1) + column, return_inverse=True)
     n_stars = np.bincount(cell_of_point, cloud.n_stars)
-    means = (np.bincount(cell_of_point, cloud.n_stars * values) / n_stars for values in cloud)
-    return _Cloud(*means)._replace(n_stars=n_stars)
+    weights = cloud.n_stars / n_stars[cell_of_point]
+
+    def mean(values: Floats) -> Floats:
+        if values.ndim == 2:
+            return np.column_stack([mean(column) for column in values.T])
+        return np.bincount(cell_of_point, weights * values)
+
+    return _Cloud(*map(mean, cloud))._replace(n_stars=n_stars)

@@ -14,6 +14,8 @@ from starclust.analysis._ages.models import ModelGrid
 _OLDEST = 10.14
 #: A lone age or metallicity stands for so many dex on either side, as in the built-in grid.
 _HALF_STEP = 0.06
+#: An isochrone is not moved by more dex than this, where a grid has a gap (by judgement).
+_FARTHEST = 0.2
 #: Near the Sun, [M/H] of open clusters scatters about 0 by the first of these values when they are
 #: young and by the second when old, between two log ages. Farther off, the disc's gradient adds so
 #: many dex for each kpc. (Round values after Netopil et al. 2016, A&A 585, A150.)
@@ -101,8 +103,18 @@ class Prior:
         cells = self.ages.cell(parameters.log_age), self.metallicities.cell(parameters.metallicity)
         spread = parameters.a_v * np.exp(parameters.log_spread)
         isochrone = self._nearest_isochrone[cells]
-        a_v, modulus = parameters.a_v, parameters.modulus
-        return Trials(isochrone, a_v, modulus, spread, parameters.tilt, parameters.dwarf_shift)
+        older = parameters.log_age - self.ages.labels[isochrone]
+        richer = parameters.metallicity - self.metallicities.labels[isochrone]
+        return Trials(
+            isochrone=isochrone,
+            age_offset=np.clip(older, -_FARTHEST, _FARTHEST),
+            metallicity_offset=np.clip(richer, -_FARTHEST, _FARTHEST),
+            a_v=parameters.a_v,
+            modulus=parameters.modulus,
+            a_v_spread=spread,
+            tilt=parameters.tilt,
+            dwarf_shift=parameters.dwarf_shift,
+        )
 
     def log_density(self, parameters: Parameters) -> Floats:
         """Return the log of the prior, up to a constant; minus infinity outside its bounds."""
@@ -137,8 +149,6 @@ class Prior:
         """Return the log density of [M/H], given age and distance; flat if there is no choice."""
         if len(self.metallicities.values) == 1:
             return np.zeros(len(log_age))
-        # What counts is the metallicity of the isochrone that the value stands for.
-        metallicity = self.metallicities.values[self.metallicities.cell(metallicity)]
         from_gradient = np.minimum(_DISC_GRADIENT * kiloparsecs, _HALO_RANGE / 2)
         scatter = np.hypot(np.interp(log_age, _DISC_AGES, _DISC_SCATTERS), from_gradient)
         disc = np.exp(-((metallicity / scatter) ** 2) / 2) / (np.sqrt(2 * np.pi) * scatter)
