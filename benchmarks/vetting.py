@@ -1,12 +1,13 @@
-"""Measure the coverage and calibration figures that docs/vetting.rst quotes.
+"""Measure the coverage and calibration figures of docs/vetting.rst.
 
     python benchmarks/vetting.py [--catalogs DIR]
 
-It takes about ten minutes. With a folder of the real catalogues, it also compares mean
+It takes about five minutes. With a folder of the real catalogues, it also compares mean
 motions with the literature and tests randomly placed apertures.
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -173,41 +174,45 @@ def real_field(folder: Path, name: str, apertures: int) -> tuple[float, np.ndarr
 
 
 def main() -> None:
-    """Print every figure."""
+    """Write the three tables."""
+    from motions import write
+
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--catalogs", type=Path, help="the folder with fields/ and lists/")
-    parser.add_argument("--trials", type=int, default=150, help="fields per King case; apertures")
+    parser.add_argument("--trials", type=int, default=90, help="fields per King case; apertures")
     args = parser.parse_args()
     warnings.simplefilter("ignore", starclust.StarclustWarning)
 
-    print(f"Coverage of 68% intervals, {args.trials} fields each")
     cases = [(label, model, None) for label, model in KING_CASES.items()]
-    cases += [
-        (f"150 members {label}", MOVING, MOTION_CASES[label][0]) for label in [*MOTION_CASES][:2]
-    ]
+    cases += [(f"150 that move {k}", MOVING, MOTION_CASES[k][0]) for k in [*MOTION_CASES][:2]]
+    rows = [["Cluster", "r_core", "r_tidal", "r_half", "n_members"]]
     for label, model, mean in cases:
         coverage = king_coverage(model, progress(range(args.trials), label), mean)
-        print(f"  {label}: " + ", ".join(f"{name} {rate:.0%}" for name, rate in coverage.items()))
+        rows.append([label, *(f"{rate:.0%}" for rate in coverage.values())])
+    write("vetting_profiles", rows)
 
     print(f"Flat ellipses of axis ratio 4 that are split, {args.trials} each")
     for n_stars in (100, 400):
         model = simulate.Elliptical(n_stars=n_stars, axis_ratio=4)
         print(f"  {n_stars} members: {false_splits(model, range(args.trials)):.1%}")
 
-    fields = max(args.trials // 6, 1)
-    print(f"Mean probability -> share of true members (stars), {fields} fields each")
+    ranges = [f"{low} to {high:g}" for low, high in itertools.pairwise(PROBABILITY_BINS)]
+    rows = [["Astrometry", *ranges, "Means"]]
     for label, case in MOTION_CASES.items():
-        table, covered = membership_calibration(*case, progress(range(fields), label))
-        print(f"  {label}: " + ", ".join("{:.2f} -> {:.2f} ({})".format(*row) for row in table))
-        if np.isfinite(covered):
-            print(f"    errors of the mean astrometry cover the truth in {covered:.0%}")
+        seeds = progress(range(max(args.trials // 6, 1)), label)
+        table, covered = membership_calibration(*case, seeds)
+        cells = [f"{probability:.2f}; {share:.2f}" for probability, share, _ in table]
+        cells += [""] * (len(ranges) - len(cells))
+        rows.append([label.capitalize(), *cells, f"{covered:.0%}" if np.isfinite(covered) else ""])
+    write("vetting_members", rows)
 
-    for name in REAL_FIELDS if args.catalogs else ():
-        offset, p_values = real_field(args.catalogs, name, args.trials)
-        print(
-            f"{name}: mean motion {offset:.3f} mas/yr from the literature; apertures with "
-            f"p <= 0.05: {np.mean(p_values <= 0.05):.1%}, 0.01: {np.mean(p_values <= 0.01):.1%}"
-        )
+    if args.catalogs:
+        rows = [["Field", "Offset (mas/yr)", "Circles with p <= 0.05", "Circles with p <= 0.01"]]
+        for name in REAL_FIELDS:
+            offset, p_values = real_field(args.catalogs, name, args.trials)
+            shares = (f"{np.mean(p_values <= level):.1%}" for level in (0.05, 0.01))
+            rows.append([name.replace("_", " "), f"{offset:.3f}", *shares])
+        write("vetting_real", rows)
 
 
 if __name__ == "__main__":
