@@ -53,7 +53,7 @@ def member_magnitudes(
         return np.empty((0, 3)), 0.0
     modulus = float(np.median(moduli))
     could_be_seen = isochrone.magnitudes[:, 0] + modulus - _TWINS < faint
-    least_mass = isochrone.masses[max(could_be_seen.argmax() - 1, 0)]
+    least_mass = isochrone.masses[max(int(could_be_seen.argmax()) - 1, 0)]
 
     batches, n_seen, mass = [], 0, 0.0
     for _ in range(_MOST_BATCHES if could_be_seen.any() else 0):

@@ -162,7 +162,7 @@ class PhotometricFinder(MixtureFinder):
         if key not in self._isochrones_by_axes:
             dimming, isochrones = self._extinction(axes), []
             for isochrone in self._chosen_isochrones(axes):
-                magnitudes = isochrone.magnitudes + dimming
+                magnitudes: Floats = isochrone.magnitudes + dimming
                 if len(axes.color) == 1:  # as `Diagram.read` does with the stars
                     magnitudes = spread_color(*as_diagram(magnitudes).T)
                 isochrones.append(replace(isochrone, magnitudes=magnitudes))
@@ -251,7 +251,7 @@ class PhotometricFinder(MixtureFinder):
     ) -> tuple[dict[str, Floats], Sequences]:
         """Return `PLACEMENT_COLUMNS` and the isochrones to draw; a cluster may have none."""
         columns = {name: np.full(len(placements), np.nan) for name in PLACEMENT_COLUMNS}
-        tracks = [np.empty((0, 2)) for _ in placements]
+        tracks: list[Floats] = [np.empty((0, 2)) for _ in placements]
         for k, placement in enumerate(placements):
             if placement is not None:
                 sequence = colors.sequences[placement.isochrone]
@@ -279,7 +279,7 @@ class PhotometricFinder(MixtureFinder):
             by_magnitude = diagram.known[np.argsort(diagram.bands[diagram.known, band])]
             place = np.searchsorted(diagram.bands[by_magnitude[:-1], band], true[:, band])
             donors[:, band] = by_magnitude[place]
-        observed = rng.normal(true, diagram.errors[donors, range(3)])
+        observed: Floats = rng.normal(true, diagram.errors[donors, range(3)])
 
         axes = diagram.axes
         names = [*axes.color, axes.magnitude]

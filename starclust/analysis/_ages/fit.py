@@ -109,7 +109,7 @@ def fit_isochrone(
 
 
 def _of(trials: Trials, chosen: Ints) -> Trials:
-    return Trials(*(values[chosen] for values in trials))
+    return Trials._make(values[chosen] for values in trials)
 
 
 def _estimate(draws: Floats, floor: float) -> Estimate:
@@ -194,7 +194,7 @@ def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> fl
     wide = 1e3
     blind = sample._replace(color_variance=np.full(len(density), wide**2))
     by_magnitude = member_density(grid.points, grid.reddening_vector, blind, best) * wide * 8 / 3
-    outliers_by_magnitude = OUTLIERS / max(np.ptp(sample.edges), 1)
+    outliers_by_magnitude = OUTLIERS / np.maximum(np.ptp(sample.edges), 1)
     by_color = ((1 - OUTLIERS) * density + sample.outlier_density) / (
         (1 - OUTLIERS) * by_magnitude + outliers_by_magnitude
     )

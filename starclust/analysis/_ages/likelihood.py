@@ -72,7 +72,7 @@ def _evaluate(
 ) -> tuple[Floats, Floats]:
     """Return the log likelihood of each trial, and the densities f_i of the last."""
     out, density = np.empty(len(trials.a_v)), np.empty(len(sample.color))
-    trials = Trials(*map(np.ascontiguousarray, trials))
+    trials = Trials._make(map(np.ascontiguousarray, trials))
     _kernel(points, vector, sample, trials, np.empty(len(sample.selection)), density, out)
     return out, density
 

@@ -294,12 +294,12 @@ def _merged(cloud: _Cloud, cell: Floats) -> _Cloud:
     cloud = _Cloud(*(values[cloud.n_stars > 0] for values in cloud))
     column, row = np.floor(cloud.color / cell[0]), np.floor(cloud.magnitude / cell[1])
     _, cell_of_point = np.unique(row * (np.ptp(column) + 1) + column, return_inverse=True)
-    n_stars = np.bincount(cell_of_point, cloud.n_stars)
+    n_stars = np.bincount(cell_of_point, cloud.n_stars).astype(float)
     weights = cloud.n_stars / n_stars[cell_of_point]
 
     def mean(values: Floats) -> Floats:
         if values.ndim == 2:
             return np.column_stack([mean(column) for column in values.T])
-        return np.bincount(cell_of_point, weights * values)
+        return np.bincount(cell_of_point, weights * values).astype(float)
 
     return _Cloud(*map(mean, cloud))._replace(n_stars=n_stars)

@@ -121,9 +121,10 @@ def _from_coarse_grid(
     extinctions, a_v_step = _coarse_extinctions(prior, sample)
     moduli, modulus_step = _coarse_moduli(prior, sample)
     log_ages, metallicities = _coarse_isochrones(prior, is_long=len(moduli) > _MANY_MODULI)
-    isochrone, a_v, modulus = (
-        axis.ravel() for axis in np.meshgrid(np.arange(len(log_ages)), extinctions, moduli)
-    )
+    isochrone, in_a_v, in_modulus = np.indices(
+        (len(log_ages), len(extinctions), len(moduli))
+    ).reshape(3, -1)
+    a_v, modulus = extinctions[in_a_v], moduli[in_modulus]
     zeros = np.zeros(len(a_v))
     nuisances = zeros + np.log(TYPICAL_SPREAD), zeros, zeros
     nodes = Parameters(log_ages[isochrone], metallicities[isochrone], a_v, modulus, *nuisances)

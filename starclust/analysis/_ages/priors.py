@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
 from starclust.analysis._ages.likelihood import Trials
 from starclust.analysis._ages.models import ModelGrid
 
@@ -163,5 +163,5 @@ class Prior:
         return -(((expected - self.parallax.value) / self.parallax.error) ** 2) / 2
 
 
-def _between(values: Floats, low: float, high: float) -> Floats:
+def _between(values: Floats, low: float, high: float) -> Bools:
     return (values >= low) & (values <= high)

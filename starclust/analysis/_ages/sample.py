@@ -172,7 +172,7 @@ def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     field_odds = (1 - probability) / probability
     field = field_odds * weight * diagram.density(stars.field_weight)[chosen] / kept_share
 
-    area = max(np.ptp(color), _LEAST_COLOR_RANGE) * max(np.ptp(edges), 1)
+    area = np.maximum(np.ptp(color), _LEAST_COLOR_RANGE) * np.maximum(np.ptp(edges), 1)
     color_variance, magnitude_variance = diagram.variances[chosen].T
     return Sample(
         color=color,
