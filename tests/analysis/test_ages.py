@@ -116,6 +116,12 @@ def test_a_cluster_that_the_field_cuts_is_flagged(stars):
     assert row["mass_high"].value < stars.meta["true_parameters"][0]["mass"]
 
 
+def test_members_that_lack_a_colour_count_towards_the_mass(stars):
+    table = stars.copy()
+    table["phot_bp_mean_mag"][::2] = np.nan
+    assert_recovers(first(table), stars)
+
+
 def test_a_users_grid_serves_and_its_ends_are_open(result):
     models = model_table(None)
     models = models[(models["MH"] == 0.05) & (models["logAge"] >= 9)]

@@ -83,7 +83,8 @@ def fit_isochrone(
     # How likely each star is to be a member, now that its place in the diagram is known too.
     density = member_density(grid.points, grid.reddening_vector, sample, best)
     as_member = (1 - OUTLIERS) * density + sample.outlier_density
-    n_members = float(np.sum(as_member / (as_member + sample.field)))
+    n_fitted = float(np.sum(as_member / (as_member + sample.field)))
+    n_members = n_fitted / _share_with_color(photometry, stars, sample)
 
     some = _of(trials, np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int))
     richness = _richness(grid, sample, some, n_members)
@@ -101,7 +102,7 @@ def fit_isochrone(
         else Estimate(np.nan, np.nan, np.nan),
         a_v=_extinction(draws),
         distance=_distance(draws, parallax, dwarf_error),
-        mass=_mass(richness * living_mass(heaviest), n_members),
+        mass=_mass(richness * living_mass(heaviest), n_fitted),
         metallicity=float(metallicity),
         score=_score(grid, sample, best, density),
         curve=grid.curve(best.isochrone[0], offsets, best.a_v[0], best.modulus[0]),
@@ -147,6 +148,14 @@ def _distance(draws: Parameters, parallax: Parallax | None, dwarf_error: float) 
         parallax_error = 5 / np.log(10) * parallax.error / parallax.value
         floor = (floor**-2 + parallax_error**-2) ** -0.5
     return Estimate(*(10 ** (part / 5 + 1) * u.pc for part in _estimate(draws.modulus, floor)))
+
+
+def _share_with_color(photometry: Photometry, stars: Stars, sample: Sample) -> float:
+    """Return the share of the members between the limits that have a colour, and so were fitted."""
+    color, magnitude = photometry.diagram.values[stars.rows].T
+    magnitude = magnitude - stars.modulus_offset
+    weights = stars.probability * (magnitude >= sample.edges[0]) * (magnitude < sample.edges[-1])
+    return float(np.average(np.isfinite(color), weights=weights))
 
 
 def _richness(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Floats:

@@ -34,6 +34,9 @@ TILT_SCATTER = 0.15
 #: Models miss the colours of M dwarfs by about this, and all the same way. Left fixed, that error
 #: would pass for extinction or youth (by judgement).
 _DWARF_SCATTER = 0.1
+#: In a disc, the clusters per unit modulus grow as the square of the distance. Beyond so many kpc
+#: catalogues lose them, and all moduli are taken as equally likely (by judgement).
+_EVEN_BEYOND = 1.0
 #: Dust dims by about a magnitude of A_V for each kpc, until the sight line leaves the disc. The
 #: prior has that median, up to the second value, and a tail as A_V^-2 for clouds (by judgement).
 _DUST_PER_KPC, _MOST_TYPICAL_DUST = 1.0, 2.0
@@ -75,7 +78,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Prior:
-    """Uniform in log age and, but for the parallax, in modulus; the rest as set out above."""
+    """Uniform in log age, and for the rest as the constants above set out; with any parallax."""
 
     grid: ModelGrid
     parallax: Parallax | None
@@ -131,6 +134,7 @@ class Prior:
         typical_dust = np.minimum(_DUST_PER_KPC * kiloparsecs, _MOST_TYPICAL_DUST)
 
         log_density = self.log_modulus_density(modulus)
+        log_density += 2 * np.log(np.minimum(kiloparsecs, _EVEN_BEYOND))
         log_density += np.log(typical_dust / (typical_dust + np.abs(a_v)) ** 2)
         log_density += self._log_metallicity_density(metallicity, log_age, kiloparsecs)
         log_density -= ((log_spread - np.log(TYPICAL_SPREAD)) / _SPREAD_SCATTER) ** 2 / 2
