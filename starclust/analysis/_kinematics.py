@@ -156,8 +156,8 @@ def adopt_motion(near: Neighborhood, row: Row, astrometry: Astrometry) -> Kinema
         np.array([u.Quantity(row.get(name + end, np.nan)).value for name in astrometry.names])
         for end in ("", "_error")
     )
-    # In a result that was read from its files, only the members have astrometry.
-    has_field = np.isfinite(values[~near.inside]).any()
+    # In a result that was read from its files, only the members of clusters have astrometry.
+    has_field = np.isfinite(values[near.in_field]).any()
     p_value = _compare(_by_position(near), values, variances).p_value if has_field else np.nan
     return Kinematics(
         astrometry.names, values, variances, p_value, mean, error, near.probability, True

@@ -122,6 +122,15 @@ def test_members_that_lack_a_colour_count_towards_the_mass(stars):
     assert_recovers(first(table), stars)
 
 
+def test_a_stored_result_is_fitted_but_not_tested_against_a_field(tmp_path):
+    other = replace(CLUSTER, center=(6, 0) * u.arcmin, distance=600 * u.pc, n_stars=60)
+    stars = field([CLUSTER, other])
+    starclust.find_clusters(stars, method="comoving").write(tmp_path)
+    row = analysis.inspect(starclust.read_result(tmp_path), cluster=1).clusters[0]
+    assert_recovers(row, stars)
+    assert np.isnan([row["isochrone_score"], row["astrometric_p_value"]]).all()
+
+
 def test_a_users_grid_serves_and_its_ends_are_open(result):
     models = model_table(None)
     models = models[(models["MH"] == 0.05) & (models["logAge"] >= 9)]

@@ -45,7 +45,8 @@ class IsochroneFit:
     metallicity : float
         The median [M/H].
     score : float
-        The log of the odds that the colours follow the isochrone, rather than the field.
+        The log of the odds that the colours follow the isochrone, rather than the field. It
+        may be NaN if there is no field to compare with.
     curve : array of shape (n, 2)
         The colours and magnitudes of the isochrone that fits best.
     """
@@ -208,6 +209,7 @@ def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> fl
         (1 - OUTLIERS) * by_magnitude + outliers_by_magnitude
     )
     ratios = 1 + sample.probability * (by_color / sample.field_color - 1)
-    return float(
-        sample.weight @ np.log(ratios) - _N_PARAMETERS / 2 * np.log(sample.n_effective + 1)
-    )
+    penalty = _N_PARAMETERS / 2 * np.log(sample.n_effective + 1)
+    score = float(sample.weight @ np.log(ratios) - penalty)
+    # Without a field, g is flat. To lose against that is telling, but to win is not.
+    return score if sample.has_field or score < 0 else np.nan

@@ -22,7 +22,7 @@ from starclust.analysis._ages.sample import Sample
 
 #: The most stars in the coarse search, and in the fit. These and the numbers of walkers and steps
 #: were chosen for a fit of half a second, whose own noise is well within the models' errors.
-_COARSE_STARS, _FITTED_STARS = 40, 200
+_COARSE_STARS, _FITTED_STARS = 40, 150
 _WALKERS, _STEPS_PER_STAGE, _FINAL_STEPS = 256, 5, 12
 #: At the start, the likelihood is tempered to that of so many stars. Beta then doubles each stage.
 _FIRST_STARS = 10

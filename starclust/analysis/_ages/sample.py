@@ -29,6 +29,8 @@ _COMPLETE_COUNTS, _COMPLETE_MEMBERS = 0.7, 0.95
 _FAINTEST_BP = 20.3
 #: Stars less likely than this to be members add time, but no information.
 _LEAST_PROBABILITY = 0.02
+#: With fewer field stars, their smoothed diagram is all but flat (see `Diagram.density`).
+_FEWEST_FIELD_STARS = 20
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Sample(NamedTuple):
         The density of the field's colours at each star's magnitude.
     outlier_density : float
         The density of outliers, which is the same everywhere.
+    has_field : bool
+        Whether enough field stars have photometry for `field_color` to describe them.
     bright_limit : float
         Where the first bin starts.
     selection : array of shape (n_bins,)
@@ -108,6 +112,7 @@ class Sample(NamedTuple):
     field: Floats
     field_color: Floats
     outlier_density: float
+    has_field: bool
     bright_limit: float
     selection: Floats
     first_in_bin: Ints
@@ -184,6 +189,7 @@ def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
         field=field,
         field_color=diagram.density(stars.field_weight, at_magnitude=True)[chosen],
         outlier_density=float(OUTLIERS / area),
+        has_field=bool(stars.field_weight[~is_candidate].sum() >= _FEWEST_FIELD_STARS),
         bright_limit=float(edges[0]),
         selection=selection,
         first_in_bin=np.searchsorted(magnitude, edges),

@@ -14,8 +14,8 @@ from starclust._finders.mixture.model.motions import Motions
 
 # These trade time against precision, and were chosen by judgement.
 #: The field is fitted again after so many steps for the cluster, at most so often.
-_STEPS_PER_CYCLE, _MOST_CYCLES = 8, 10
-#: The fit has converged when a cycle changes no probability by more than this.
+_STEPS_PER_CYCLE, _MOST_CYCLES = 12, 4
+#: The fit has converged when a cycle moves no more than this share of the members in or out.
 _TOLERANCE = 0.01
 
 
@@ -70,15 +70,16 @@ def fit_one_cluster(
     probability = start
     motions.fit_field(1 - probability)
     motion = motions.initial_params(stars, probability)
-    for _ in range(_MOST_CYCLES):
+    for cycle in range(_MOST_CYCLES):
+        if cycle:
+            motions.fit_field(1 - probability)
         previous = probability
         for step in range(_STEPS_PER_CYCLE):
             log_ratio = np.log(motions.likelihood_ratio(motion, stars) + 1e-300)
             probability = expit(position_log_odds(probability) + log_ratio)
             motion = motions.m_step(motion, stars, probability, place, thorough=step == 0)
-        if np.abs(probability - previous).max() < _TOLERANCE:
+        if np.abs(probability - previous).sum() < _TOLERANCE * probability.sum():
             break
-        motions.fit_field(1 - probability)
 
     rotation = to_east_north(frame, place.center)
     covariance = rotation @ motions.cluster.mean_covariance(motion, stars, probability) @ rotation.T
