@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Row
+from astropy.table import Row, Table
 
 from starclust._base import Floats, InputError, quietly
 from starclust._catalog.astrometry import Astrometry, recorded_astrometry
-from starclust._catalog.uncertainties import with_errors
+from starclust._catalog.photometry import read_magnitude
+from starclust._catalog.uncertainties import gaia_magnitude, with_errors
 from starclust._field import RegionLike, region_to_shape
 from starclust._finders import METHODS
 from starclust._finders.mixture.model.measurements import turn_at
@@ -137,15 +138,27 @@ def measure_motion(
         prior[clump.stars] = 1
     radii = np.hypot(*(near.points[usable] - fitted.center).T)
     place = Circle(fitted.center, float(np.median(radii)))
-    with quietly():  # an inspection does without errors unasked
-        with_all_errors, source = with_errors(astrometry, findings.table)
+    with_all_errors, are_estimated = _with_errors(astrometry, findings.table)
     # A cluster that moves like the field could grow without bound by taking the field's stars.
     fit = fit_membership(
-        near, cells, place, with_all_errors, bool(source), prior, hold_prior=not is_distinct
+        near, cells, place, with_all_errors, are_estimated, prior, hold_prior=not is_distinct
     )
     return Kinematics(
         astrometry.names, values, variances, clump.p_value, fit.mean, fit.error, fit.probability
     )
+
+
+def _with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, bool]:
+    """Estimate any errors that are missing, without a note, and say whether some were.
+
+    Any magnitude may stand in for Gaia's G: what matters is that errors rise with it, since the fit
+    finds their scale.
+    """
+    with quietly():
+        if not gaia_magnitude(table) and (magnitude := read_magnitude(table, None)):
+            table = Table({"phot_g_mean_mag": magnitude.values})
+        complete, source = with_errors(astrometry, table)
+    return complete, bool(source)
 
 
 def adopt_motion(near: Neighborhood, row: Row, astrometry: Astrometry) -> Kinematics:
