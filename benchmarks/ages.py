@@ -80,6 +80,12 @@ def _summary(folder: Path, clusters: list[Cluster]) -> list[list[str]]:
         (fitted(c.ours, "_low") <= c.published) & (c.published <= fitted(c.ours, "_high"))
         for c in listed
     ]
+    # They give errors of at least 0.1 for each of the three.
+    sides = [
+        np.where(c.offsets > 0, fitted(c.ours, "_low"), fitted(c.ours, "_high")) for c in listed
+    ]
+    errors = np.hypot(np.subtract(sides, [fitted(c.ours) for c in listed]), 0.1)
+    widened = np.abs([c.offsets for c in listed]) <= errors
     both = [c for c in listed if c.hunt_reffert]
     between = [
         [c.hunt_reffert[name] for name in ("logAge50", "AV50", "MOD50")] - c.published for c in both
@@ -102,6 +108,7 @@ def _summary(folder: Path, clusters: list[Cluster]) -> list[list[str]]:
             three(np.median([c.offsets for c in listed], 0), "+.2f"),
         ],
         ["Their values within our intervals", three(np.mean(inside, axis=0), ".0%")],
+        ["The same, with 0.1 for their errors", three(widened.mean(axis=0), ".0%")],
         [
             "Median offset of ours from Hunt & Reffert's",
             three(np.median(np.abs(from_other), 0), ".2f"),
@@ -167,7 +174,7 @@ def asteca(folder: Path, wheels: Path) -> None:
         path = Path(directory, "parsec.dat")
         np.savetxt(path, columns.as_array(), header="Zini logAge Mini label G BP RP")
         isochrones = asteca.Isochrones("PARSEC", str(path), "G", ("BP", "RP"), verbose=0)
-    synthetic = asteca.Synthetic(isochrones, ext_law="GAIADR3", seed=1, verbose=0)
+    synthetic = asteca.Synthetic(isochrones, max_mass=20_000, ext_law="GAIADR3", seed=1, verbose=0)
 
     rows = [["Cluster", "Published log age", "Ours", "ASteCA's", "Our time", "ASteCA's time"]]
     for cluster in (c for c in real_clusters(folder) if c.cantat_gaudin):
