@@ -113,7 +113,7 @@ def astrometry_of(
 def searched_by_motion(findings: Findings) -> bool:
     """Say whether the method of a search measures the motions of its clusters."""
     finder = METHODS.get(findings.clusters.meta.get("method", ""))
-    return finder is not None and "pmra" in finder._added
+    return finder is not None and finder._astrometry is not None
 
 
 def found_by_motion(findings: Findings, index: int) -> bool:
