@@ -114,8 +114,12 @@ def _summary(dossier: Dossier, ax: Axes) -> None:
     blocks = [lines for lines in blocks if lines]
     widths = np.array([max(map(len, lines)) + TEXT_GAP for lines in blocks])
     lefts = (np.cumsum(widths) - widths) / max(widths.sum(), TEXT_LETTERS)
+    style: dict[str, Any] = {
+        "fontsize": "medium" if len(blocks) <= COLUMNS else 9,
+        "linespacing": 1.5,
+    }
     for left, lines in zip(lefts, blocks, strict=True):
-        ax.text(left, 0.95, "\n".join(lines), va="top", linespacing=1.5, in_layout=False)
+        ax.text(left, 0.95, "\n".join(lines), va="top", in_layout=False, **style)
     ax.set_axis_off()
 
 
@@ -260,7 +264,7 @@ def _color_magnitude(
     draw_color_magnitude(ax, members, values[:0], colors, labels, tracks)
     ax.set_title(f"{_inside(dossier)}: {near.inside.sum():,} stars")
     if tracks:
-        ax.legend(handles=ax.lines[:], loc="upper right")
+        ax.legend(handles=ax.lines[:], loc="lower left")
 
     draw_color_magnitude(field_ax, values[:0], values[field], colors[:0], labels)
     area = "equal area" if ratio > 0.99 else f"{ratio:.0%} of the area"
