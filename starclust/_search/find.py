@@ -266,6 +266,7 @@ class Search:
             "pixel_size": field.grid.pixel * unit,
             "background": background.kind,
             "background_scale": None if background.scale is None else background.scale * unit,
+            "background_ridges": background.n_ridges,
             "background_density": np.average(background.density, weights=field.coverage)
             / unit**field.ndim,
             "excess_scatter": [
