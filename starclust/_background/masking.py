@@ -62,13 +62,12 @@ class Mask:
     ----------
     center, radius
         Its place (ndim,) and size.
-    contrast, log_likelihood_ratio
-        Those of the cluster's core against the annulus around that, by Poisson statistics.
+    log_likelihood_ratio
+        That of the cluster's core against the annulus around that, by Poisson statistics.
     """
 
     center: Floats
     radius: float
-    contrast: float
     log_likelihood_ratio: float
 
 
@@ -201,8 +200,7 @@ class _Masker:
         least_contrast = 1 + disc.radius / self._width
         if self._is_peak(near, disc.radius, needed, least_contrast, self._patchiness):
             core = compare(near, disc.radius, Patchiness())
-            contrast = core.inner.item() / max(core.outer.item(), 1e-9)
-            mask = Mask(disc.center, _MARGIN * disc.radius, contrast, core.sigma.item() ** 2 / 2)
+            mask = Mask(disc.center, _MARGIN * disc.radius, core.sigma.item() ** 2 / 2)
             self.masks.append(mask)
             self._apply(mask)
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from starclust._background.contrast import Scatter, contrasts, measure_scatter
 from starclust._background.masking import LEAST_FIELD
-from starclust._background.ridges import unevenness
+from starclust._background.ridges import fit_variance, unevenness
 from starclust._background.separation import separate
 from starclust._background.surface import Surface, fit_constant, fit_plane, fit_surface
 from starclust._base import Bools, Floats, InputError
@@ -212,6 +212,7 @@ class _Part:
         scatter = self._scatter(surface, self._exposure * ridges)
         rate, variance = surface.rate * ridges, surface.variance * self.masked
         if n_ridges:
+            variance += fit_variance(ridges, counts.sum()) * self.masked
             expected = rate * self._all_exposure
             variance += unevenness(self._all_counts, expected, ridges, self.masked)
         return _PartFit(replace(surface, rate=rate, variance=variance), scatter, n_ridges)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from starclust._background.newton import bounded, maximize
+from starclust._background.tails import log_likelihood_ratio
 from starclust._base import Floats
 
 #: The strips of a profile. Chosen to match the finest map that a background is fitted on.
@@ -23,6 +24,9 @@ N_STRIPS = 256
 _WIDTHS = 2.0 ** np.arange(7)
 #: The standard deviation of the prior on a height, in e-folds. Chosen by judgement.
 _PRIOR_HEIGHT = 1.0
+#: The width in strips and the prior height of the broad features that `relax` adds: a sixteenth of
+#: the field, and the error that is left without them. Tuned on the scorecard's gradient fields.
+_BROAD_WIDTH, _BROAD_HEIGHT = 16, 0.1
 #: A safeguard: the sharpest cusp in 300,000 stars takes about half as many features.
 _MOST_FEATURES = 16
 
@@ -95,3 +99,19 @@ def fit_profile(counts: Floats, exposure: Floats) -> Profile:
     log_occam = fit.log_occam(np.eye(len(coefficients)) / _PRIOR_HEIGHT**2) + log_prior
     log_occam += np.log(expected.sum() * _PRIOR_HEIGHT**2 + 1) / 2
     return Profile(log_rate + np.log(mean_rate), float(log_occam))
+
+
+def relax(profile: Profile, counts: Floats, exposure: Floats) -> Profile:
+    """Add to a profile the broad features that were each too weak to be chosen.
+
+    Left out, they would be errors of up to 3 sigma along the whole ridge, which add to the noise in
+    large windows. So all are fitted together, under a narrow prior. They are no evidence for the
+    ridge: the Occam factor takes back what they add to the likelihood.
+    """
+    places = np.arange(0, N_STRIPS + 1, _BROAD_WIDTH)
+    design = np.exp(-(((np.arange(N_STRIPS)[:, None] + 0.5 - places) / _BROAD_WIDTH) ** 2) / 2)
+    model = _LinearModel(counts, exposure * np.exp(profile.log_rate), design)
+    fit = maximize(model, np.eye(len(places)) / _BROAD_HEIGHT**2)
+    correction = model.log_rate(fit.coefficients)
+    rise = log_likelihood_ratio(counts, model.exposure, np.exp(correction))
+    return Profile(profile.log_rate + correction, profile.log_occam - rise)

@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 
 from starclust._background.cells import Cells, Term, pixel_places
 from starclust._background.newton import maximize
-from starclust._background.profiles import N_STRIPS, fit_profile
+from starclust._background.profiles import N_STRIPS, fit_profile, relax
 from starclust._background.surface import fit_plane
 from starclust._background.tails import log_likelihood_ratio
 from starclust._base import Bools, Floats, Ints
@@ -31,6 +31,9 @@ _PRIOR_WIDTHS = np.array([0.3, 0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.15, 0.15, 0.15
 _BEND_DEGREE, _FLARE_DEGREE = 6, 2
 #: The terms that a straight ridge of one width does without: all but P_0, P_1, v and the tilt.
 _IS_BEND = ~np.isin(np.arange(len(_PRIOR_WIDTHS)), [0, 1, _BEND_DEGREE + 1, len(_PRIOR_WIDTHS) - 1])
+#: Derived: a profile has at least the detail of the Gaussians of `profiles.relax`, whose standard
+#: deviation is 1/16 of the field. Each of those averages over sqrt(pi) / 16 of it.
+_N_BROAD_STRIPS = 16 / np.sqrt(np.pi)
 #: The variation along a ridge is measured in so many tiles a side, and a masked tile counts as
 #: at most so many sigma. Chosen by judgement.
 _TILES, _OUTLIER = 12, 3
@@ -105,12 +108,13 @@ class _Model:
         jacobian = np.column_stack([-slope[:, None] * self._terms, self._u])
         return (self.counts - expected) @ jacobian, (jacobian.T * expected) @ jacobian
 
-    def fit_profile(self, coefficients: Floats) -> float:
+    def fit_profile(self, coefficients: Floats, *, is_last: bool = False) -> float:
         """Fit the profile for a shape, and return the log of its Occam factor."""
         s = self._v - self._terms @ coefficients[:-1]
         strip = _strip_of(s, N_STRIPS)
         tilted = self.exposure * np.exp(coefficients[-1] * self._u)
-        profile = fit_profile(np.bincount(strip, self.counts), np.bincount(strip, tilted))
+        sums = np.bincount(strip, self.counts), np.bincount(strip, tilted)
+        profile = relax(fit_profile(*sums), *sums) if is_last else fit_profile(*sums)
         self._strips = s.min() + (np.arange(N_STRIPS) + 0.5) * np.ptp(s) / N_STRIPS
         self._profile = profile.log_rate
         return profile.log_occam
@@ -149,9 +153,17 @@ def fit_ridge(counts: Floats, exposure: Floats, start: Trial) -> Term:
 
     # The profile is sharpest on the pixels themselves.
     model = _Model(Cells.of(counts, exposure), start.axes)
-    of_profile = model.fit_profile(coefficients)
+    of_profile = model.fit_profile(coefficients, is_last=True)
     rate = np.exp(model.log_rate_at(coefficients, pixel_places(counts.shape))).reshape(counts.shape)
     return Term(rate / np.average(rate, weights=exposure), of_profile + of_shape)
+
+
+def fit_variance(ridge: Floats, n_stars: float) -> Floats:
+    """Return the map of the fractional variance of a ridge, of mean 1, that so many stars give.
+
+    Its level at a place rests on the stars of one broad strip.
+    """
+    return _N_BROAD_STRIPS / (max(n_stars, 1) * ridge)
 
 
 def unevenness(counts: Floats, expected: Floats, ridge: Floats, masked: Bools) -> Floats:

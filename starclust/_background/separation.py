@@ -22,7 +22,7 @@ from starclust._background.surface import fit_surface
 from starclust._background.tails import log_likelihood_ratio
 from starclust._base import Bools, Floats
 
-#: The log Bayes factor that counts as "strong" for Kass & Raftery (1995).
+#: The log Bayes factor for a ridge, or against a mask: "strong" for Kass & Raftery (1995).
 _THRESHOLD = 3.0
 #: A ridge is fitted if its trial scores this much, and so many times the typical trial. Tuned on
 #: ``benchmarks/scenes.py``: 19 in 20 even fields score under 5.3, as many dusty ones have a ratio
@@ -33,6 +33,8 @@ _MOST_RIDGES = 3
 #: A surface follows about 20 details across a field, so it cannot stand in for a mask whose radius
 #: is under this share of the field's width.
 _RESOLVED = 1 / 20
+#: A cluster's height is that of the densest twentieth of its mask. Chosen by judgement.
+_CORE_QUANTILE = 0.95
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def separate(counts: Floats, exposure: Floats, area: Floats, largest: float) -> 
         ridges, n_ridges = ridges * ridge.rate, n_ridges + 1
 
     smallest = _RESOLVED * np.sqrt(area.sum())
-    for mask in [m for m in masks.discs if m.radius > smallest and m.contrast < TOWERING]:
+    for mask in [mask for mask in masks.discs if mask.radius > smallest]:
         masks = _unless_swell(counts, exposure * ridges, masks, mask)
     return Structure(masks.pixels, ridges, n_ridges)
 
@@ -72,10 +74,7 @@ def _log_evidence(counts: Floats, exposure: Floats, term: Term) -> float:
 def _next_ridge(
     counts: Floats, exposure: Floats, area: Floats, largest: float, masks: Masks
 ) -> tuple[Term, Masks] | None:
-    """Return a ridge and the masks above it, unless the evidence is strongly against it.
-
-    A ridge too many does little harm, while one that is missed passes for clusters.
-    """
+    """Return a ridge that explains the stars better than the `masks`, and the masks above it."""
     found = _search_beside_masks(counts, exposure, masks)
     if found is None:
         return None
@@ -89,8 +88,9 @@ def _next_ridge(
         ridge = fit_ridge(counts, exposure, trial)
 
     clusters = fit_sources(counts, exposure, masks, strict=True)
-    against = _log_evidence(counts, exposure, clusters) - _log_evidence(counts, exposure, ridge)
-    return None if against > _THRESHOLD else (ridge, above)
+    with_ridge = _log_evidence(counts, exposure, ridge)
+    with_clusters = _log_evidence(counts, exposure, clusters)
+    return (ridge, above) if with_ridge > with_clusters + _THRESHOLD else None
 
 
 def _search_beside_masks(
@@ -117,11 +117,15 @@ def _search_beside_masks(
 def _unless_swell(counts: Floats, exposure: Floats, masks: Masks, mask: Mask) -> Masks:
     """Return the masks, less one of them if the surface alone explains its stars better.
 
-    A surface can take any shape, so the cluster is given the benefit of the doubt.
+    A surface can take any shape, so the cluster is given the benefit of the doubt. And one
+    that towers over the field is no swell, however badly an ellipse fits it.
     """
     others = masks.only([other for other in masks.discs if other is not mask])
     counts, exposure = counts * ~others.pixels, exposure * ~others.pixels
-    cluster = fit_sources(counts, exposure, masks.only([mask]), strict=False)
+    own = masks.only([mask])
+    cluster = fit_sources(counts, exposure, own, strict=False)
+    if not own.pixels.any() or np.quantile(cluster.rate[own.pixels], _CORE_QUANTILE) > TOWERING:
+        return masks
     with_cluster = _log_evidence(counts, exposure, cluster)
     without = fit_surface(counts, exposure).log_evidence
     return others if without > with_cluster + _THRESHOLD else masks

@@ -8,7 +8,7 @@ from starclust._background import separation
 from starclust._background.masking import Mask, Masks
 from starclust._background.newton import maximize
 from starclust._background.profiles import N_STRIPS, fit_profile
-from starclust._background.ridges import fit_ridge, search, unevenness
+from starclust._background.ridges import fit_ridge, fit_variance, search, unevenness
 from starclust._background.splines import TensorModel
 
 Y, X = np.indices((96, 96)) / 9.6 - 4.95
@@ -104,7 +104,7 @@ def test_a_low_peak_is_a_cluster_unless_the_field_is_full_of_its_like(swells, is
     peak = np.cos(X) * np.cos(Y)
     in_peak = np.maximum(np.abs(X), np.abs(Y)) < np.pi / 2
     rate = 10 * np.exp(0.5 * peak * np.where(in_peak, 1, swells))
-    mask = Mask(np.array([47.5, 47.5]), 17, contrast=1.5, log_likelihood_ratio=100)
+    mask = Mask(np.array([47.5, 47.5]), 17, log_likelihood_ratio=100)
     masks = Masks(ONES > 0, [mask]).only([mask])
     assert separation._unless_swell(draw(rate), ONES, masks, mask).pixels.any() == is_kept
 
@@ -126,3 +126,14 @@ def test_a_gap_in_a_lane_counts_as_unevenness_but_a_cluster_on_a_band_does_not()
         largest[sign] = unevenness(2 * (ridge + spot), 2 * ridge, ridge, spot > 0.01).max()
     assert largest[1] == 0
     assert largest[-1] > 0
+
+
+def test_a_curved_gradient_is_fitted_within_its_stated_error():
+    rate, pulls = 1.3 / (Y + 5.5), []
+    for seed in range(10):
+        counts = draw(rate, seed)
+        ridge = fit_ridge(counts, ONES, search(counts, ONES)).rate
+        pulls.append(
+            np.log(ridge * counts.mean() / rate) / fit_variance(ridge, counts.sum()) ** 0.5
+        )
+    assert 0.7 < np.std(pulls) < 1.3

@@ -54,7 +54,7 @@ def test_the_methods_of_the_paper_find_a_cluster_on_a_band(scenes, method):
         scenes.as_table(members, scenes.slanted_band(rng)), method=method
     )
     first, enclosed = result.clusters[0], np.sum(result.labels[:200] == 1)
-    assert enclosed > 120
+    assert offsets(result.clusters, members)[0] < 0.15
     assert first["n_excess"] == pytest.approx(enclosed, abs=3 * first["n_excess_error"])
 
 
