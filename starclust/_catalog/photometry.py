@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from starclust._base import Floats, InputError, Ints, warn
+from starclust._base import Floats, InputError, Ints, quietly, warn
 from starclust._catalog.measured import Measured, find_numeric, numbers, read_cells
 from starclust._catalog.resolver import (
     Quantity,
@@ -31,6 +31,8 @@ _ANY_BAND = Quantity(u.mag)
 #: Magnitudes outside this range, such as 99, 37.5 and -999, stand for no measurement; and so do
 #: colours outside the next. Both were chosen by judgement.
 _POSSIBLE, _POSSIBLE_COLORS = (-5, 35), (-9, 9.9)
+#: No table of apparent magnitudes is mostly brighter than this, and no colour mostly redder.
+_REDDEST = 4
 #: Absolute and instrumental magnitudes may leave that range, but none is as far from 0 as this.
 _PLACEHOLDER = 90
 #: Catalogues end at a signal of about ten times the noise, and no real error is as large as this.
@@ -70,9 +72,20 @@ def known_bands(table: Table) -> dict[str, str]:
     for band, names in BANDS.items():
         column = find_band(table, names)
         # Gmag is Gaia's, and gmag a Sloan-like band.
-        if column and not re.search(r"(?<![A-Za-z])[ugriz]mag", column):
+        if not column or re.search(r"(?<![A-Za-z])[ugriz]mag", column):
+            continue
+        # G_RP is a band in many tables and a colour in Gaia's archive, so the values must agree.
+        is_ambiguous = re.search("g[br]p(?!mag)", simplify(column)) is not None
+        if not is_ambiguous or _holds_magnitudes(table, column) == ("-" not in band):
             found[band] = column
     return found
+
+
+def _holds_magnitudes(table: Table, name: str) -> bool:
+    """Tell whether most values of a column are too large for colours."""
+    with quietly():  # the notes are given if the column is used
+        values = read_cells(table, name).values
+    return bool(np.sum(np.abs(values) >= _REDDEST) > np.sum(np.abs(values) < _REDDEST))
 
 
 def read_magnitude(table: Table, given: Any) -> Measured | None:
@@ -97,6 +110,8 @@ def read_color(table: Table, given: str | Sequence[str] | None) -> Measured | No
     if given is None:
         pairs = ([find_band(table, [name]) for name in pair] for pair in COLOR_PAIRS)
         found = find_band(table, COLORS) or next(filter(all, pairs), None)
+        if found is None and {"gaia_bp", "gaia_rp"} <= set(known := known_bands(table)):
+            found = [known["gaia_bp"], known["gaia_rp"]]
         return None if found is None else _unless_refused(read_color, table, found)
     names = _terms(table, given) if isinstance(given, str) else list(given)
     if len(names) not in (1, 2):
@@ -155,10 +170,9 @@ def is_color(table: Table, name: str) -> bool:
         return True
     if "mag" in source.column.lower() or _is_called_flux(source):
         return False
-    # No table of apparent magnitudes is mostly brighter than 4, and no colour mostly redder.
     values = read_cells(table, source.column).values
     known = values[np.isfinite(values)]
-    return bool(len(known) and np.median(np.abs(known)) < 4 and not _are_like_fluxes(known))
+    return bool(len(known) and np.median(np.abs(known)) < _REDDEST and not _are_like_fluxes(known))
 
 
 def band_columns(table: Table, names: Sequence[str]) -> tuple[str, ...]:

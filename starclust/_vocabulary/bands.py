@@ -17,8 +17,8 @@ COLOR_PAIRS = (
 #: The bands, and the colours, whose photometric system their names tell.
 BANDS = {
     "gaia_g": ("phot_g_mean_mag", "Gmag"),
-    "gaia_bp": ("phot_bp_mean_mag", "BPmag", "GBPmag"),
-    "gaia_rp": ("phot_rp_mean_mag", "RPmag", "GRPmag"),
+    "gaia_bp": ("phot_bp_mean_mag", "BPmag", "GBPmag", "G_BP"),
+    "gaia_rp": ("phot_rp_mean_mag", "RPmag", "GRPmag", "G_RP"),
     "gaia_bp-gaia_rp": ("bp_rp", "BPmag-RPmag"),
     "gaia_bp-gaia_g": ("bp_g",),
     "gaia_g-gaia_rp": ("g_rp",),
