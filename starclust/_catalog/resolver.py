@@ -201,7 +201,7 @@ def read_source(table: Table, source: Source) -> tuple[Cells, Floats]:
     errors = read_errors(table, source, cells.values)
     cells.values[np.isinf(errors)] = np.nan
     errors[np.isinf(errors)] = np.nan
-    if _are_too_large(errors, cells.values):
+    if _are_too_large(errors, cells.values, source):
         warn(
             f"The errors in {source.errors} are far larger than the scatter of {source.column}, "
             "so they are in another unit, or no errors. They are not used."
@@ -210,7 +210,7 @@ def read_source(table: Table, source: Source) -> tuple[Cells, Floats]:
     return cells, errors
 
 
-def _are_too_large(errors: Floats, values: Floats) -> bool:
+def _are_too_large(errors: Floats, values: Floats, source: Source) -> bool:
     """Tell errors that exceed the whole range of the values, which includes their noise.
 
     A table that was cut to a narrow range has such errors too, so they must also be very poor.
@@ -219,7 +219,10 @@ def _are_too_large(errors: Floats, values: Floats) -> bool:
     if both.sum() < _FEWEST_COMPARED:
         return False
     low, high = np.quantile(values[both], [0.05, 0.95])  # 3.3 sigma, if there is only noise
-    return bool(np.median(errors[both]) > max(high - low, _POOR_ERROR))
+    usual, poor = source.quantity.unit, float(_POOR_ERROR)
+    if source.unit is not None and source.unit.is_equivalent(usual):
+        poor *= usual.to(source.unit)
+    return bool(np.median(errors[both]) > max(high - low, poor))
 
 
 def read_errors(table: Table, source: Source, values: Floats) -> Floats:

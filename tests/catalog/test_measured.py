@@ -291,6 +291,13 @@ def test_errors_larger_than_the_scatter_are_not_used(stars):
     assert found.used[1].errors == []
 
 
+def test_errors_in_mas_are_too_large_for_motions_in_arcsec(stars):
+    stars["pmra"], stars["pmdec"] = stars["pmra"] / 1000, stars["pmdec"] / 1000
+    with pytest.warns(StarclustWarning, match="far larger than the scatter"):
+        found = read_astrometry(stars, ("pmra[arcsec/yr]", "pmdec[arcsec/yr]"))
+    assert not found.variances[:, :2].any()
+
+
 def test_a_table_cut_to_a_narrow_range_keeps_its_errors(stars):
     stars["parallax"] = 2.4 + stars["parallax"] / 1000
     assert_same(read_astrometry(stars), stars)
