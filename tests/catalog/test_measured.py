@@ -155,6 +155,13 @@ def test_a_nearly_empty_column_gives_way(stars):
     assert_same(read_astrometry(table), stars)
 
 
+def test_a_column_of_mostly_fill_values_gives_way(stars):
+    table = Table({f"{name}_1": np.where(np.arange(N) < 30, stars[name], -999) for name in VALUES})
+    table.update({f"{name}_2": stars[name] for name in VALUES + ERRORS})
+    with pytest.warns(StarclustWarning, match="could be the"):
+        assert_same(read_astrometry(table), stars)
+
+
 def test_the_motion_with_the_cosine_is_preferred(stars):
     table = renamed(stars, "pm_ra_cosdec|pm_dec|parallax|" + "|".join(ERRORS))
     table.add_column(stars["pmra"] / np.cos(np.radians(stars["dec"])), 0, "pm_ra")

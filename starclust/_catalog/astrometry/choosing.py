@@ -11,8 +11,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from starclust._base import InputError
-from starclust._catalog.measured import holds_numbers
+from starclust._base import InputError, quietly
+from starclust._catalog.measured import holds_numbers, read_cells
 from starclust._catalog.resolver import Quantity, Source, candidates, find_errors, named_source
 from starclust._vocabulary.axes import decorated_pairs
 from starclust._vocabulary.frames import with_coordinate_motions
@@ -205,10 +205,11 @@ def _ranked_pairs(table: Table, parallaxes: list[Source]) -> list[_Pair]:
 
 
 def _usable_first(table: Table, sources: list[Source]) -> list[int]:
-    """Return the order of some sources in which those that are mostly blank come last."""
+    """Return the order of some sources in which those that mostly have no value come last."""
     if len(sources) < 2:
         return list(range(len(sources)))
-    filled = np.array([np.count_nonzero(~unmask(table[each.column])[1]) for each in sources])
+    with quietly():  # the notes are given for the column that is used
+        filled = np.array([np.isfinite(read_cells(table, s.column).values).sum() for s in sources])
     return np.argsort(filled <= USABLE_SHARE * filled.max(), kind="stable").tolist()
 
 
