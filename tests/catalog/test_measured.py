@@ -259,6 +259,13 @@ def test_the_unit_that_a_note_advises_settles_it(stars):
     assert_same(recorded_astrometry(stars, found.options), stars)
 
 
+@pytest.mark.parametrize("name", ["pmra", "pmdec"])
+def test_one_motion_in_another_unit_is_questioned(stars, name):
+    stars[name] /= 1000
+    with pytest.warns(StarclustWarning, match=f"as widely as {name}, as if their units differed"):
+        read_astrometry(stars)
+
+
 def test_small_motions_with_larger_errors_are_only_questioned(stars):
     stars["pmra"] /= 200
     stars["pmdec"] /= 200

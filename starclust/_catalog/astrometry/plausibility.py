@@ -32,6 +32,8 @@ _NEAREST_STAR = 770.0
 _FEWEST_PARSECS = 30.0
 #: The most by which the spreads of a field's motions along two axes differ.
 _MOST_ANISOTROPY = 2.5
+#: Spreads that differ by more than this are in different units, even a degree from a pole.
+_OTHER_UNIT = 200
 #: Fewer values than this say too little about their unit.
 _FEWEST_VALUES = 10
 
@@ -101,6 +103,16 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
     as_stated = [Settled(unit) for unit in units]
     if any(source.given_unit for source in sources) or not motion > 0:
         return as_stated
+
+    sizes = np.array([_median(np.abs(own - _median(own))) for own in (values * scales).T])
+    if sizes.max() > _OTHER_UNIT * sizes.min() > 0:
+        narrow, wide = (sources[k].column for k in np.argsort(sizes))
+        note = (
+            f"{wide} is spread {sizes.max() / sizes.min():,.0f} times as widely as {narrow}, as if "
+            f"their units differed. If so, add the unit to each name in {MOTION_OPTION}, as in "
+            f"'{narrow}[arcsec/yr]' '{wide}[mas/yr]', with the motion in RA first."
+        )
+        return [Settled(units[0], note), as_stated[1]]
 
     is_too_slow = motion < _SLOWEST_FIELD or (motion < 1 and error < _BEST_ERROR / 5)
     if not is_too_slow and motion < _FASTEST_FIELD:
