@@ -374,6 +374,13 @@ def test_slips_in_the_options(stars, options, message):
         read_astrometry(stars, **options)
 
 
+def test_motions_along_a_longitude_of_no_stated_frame_are_questioned(stars):
+    stars.rename_columns(["pmra", "pmdec"], ["pm_lon", "pm_lat"])
+    positions = array(stars, ["ra", "dec"])
+    with pytest.warns(StarclustWarning, match="taken as motions in RA and Dec"):
+        read_astrometry(stars, ("pm_lon", "pm_lat"), positions=positions)
+
+
 def coordinates(stars, **more):
     motions = {"pm_ra_cosdec": stars["pmra"].data, "pm_dec": stars["pmdec"].data}
     motions = {name: values * u.mas / u.yr for name, values in motions.items()}

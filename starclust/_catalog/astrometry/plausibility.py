@@ -39,6 +39,7 @@ _FEWEST_VALUES = 10
 
 _DISTANCE = re.compile(r"dist|^r?(med|est|lo|hi)?(photo|p)?geo|^rest|^d(helio|sun)?$")
 _MODULUS = re.compile(r"dist(ance)?mod|^(dm|mod|mu|modulus)\d*$")
+_OTHER_AXIS = re.compile(r"lon|gal|phi|(pm|mu)l")
 _ERROR = re.compile(r"err|sig|unc|ivar|snr")
 
 
@@ -75,6 +76,17 @@ def cosine_note(sources: list[Source], motions: Floats, declinations: Floats) ->
         f"{east.column} is spread {ratio:.1f} times as widely as {north.column}, as if it lacked "
         f"the factor cos(dec). If so, say it in {MOTION_OPTION}: '{east.column}[{unit} no cos]' "
         f"{north.column}."
+    )
+
+
+def frame_note(sources: list[Source]) -> str:
+    """Point out motions that are read as equatorial, though their names suggest other axes."""
+    east, north = sources
+    if east.has_usual_name or not _OTHER_AXIS.search(plain_name(east.column)):
+        return ""
+    return (
+        f"{east.column} and {north.column} are taken as motions in RA and Dec. If they are "
+        "Galactic, rename them to pml and pmb, and they will be turned."
     )
 
 

@@ -21,6 +21,7 @@ from starclust._catalog.astrometry.choosing import (
 from starclust._catalog.astrometry.plausibility import (
     Settled,
     cosine_note,
+    frame_note,
     in_mas_per_year,
     motion_units,
     parallax_unit,
@@ -147,7 +148,7 @@ def read_astrometry(
     if east is not None and positions is not None:
         if found.frame == "icrs":
             sources = [found.sources[key] for key in _MOTION]
-            notes.append(cosine_note(sources, values[:, :2], positions[:, 1]))
+            notes += [cosine_note(sources, values[:, :2], positions[:, 1]), frame_note(sources)]
         else:
             angles = north_angles(positions, found.frame)
             values, variances, correlations = rotated(values, variances, correlations, angles)
