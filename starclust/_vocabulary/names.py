@@ -42,7 +42,8 @@ def split_unit(name: str) -> tuple[str, str]:
 def ucd_words(table: Table, name: str) -> list[str]:
     """Return the words of a column's unified content descriptor, in lower case."""
     ucd = str((table[name].info.meta or {}).get("ucd") or "")
-    return [word.strip() for word in ucd.lower().split(";") if word.strip()]
+    ucd = ucd.lower().replace("pos.parallax.trig", "pos.parallax")  # VizieR writes the longer one
+    return [word.strip() for word in ucd.split(";") if word.strip()]
 
 
 def columns_with_ucd(table: Table, ucd: str) -> list[str]:

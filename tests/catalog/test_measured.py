@@ -121,6 +121,14 @@ def test_errors_in_other_forms(stars, word, convert):
     assert_same(read_astrometry(table), stars)
 
 
+def test_a_trigonometric_parallax_is_a_parallax(stars):
+    stars.rename_columns(["parallax", "parallax_error"], ["a", "b"])
+    stars["a"].meta["ucd"] = "pos.parallax.trig"
+    stars["b"].meta["ucd"] = "stat.error;pos.parallax.trig"
+    found = read_astrometry(stars).found
+    assert (found.values["parallax"], found.errors["parallax"]) == ("a", "b")
+
+
 def test_no_weight_is_no_value(stars):
     table = stars.copy()
     table["pmra_ivar"] = np.where(np.arange(N) < 3, 0, table.columns.pop("pmra_error") ** -2)
