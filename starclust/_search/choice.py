@@ -8,7 +8,8 @@ import numpy as np
 
 from starclust._base import InputError, Ints, quietly
 from starclust._catalog import Catalog
-from starclust._catalog.astrometry import read_astrometry
+from starclust._catalog.astrometry import find_astrometry, read_astrometry
+from starclust._catalog.astrometry.plausibility import like_motions
 from starclust._finders import AUTO, DEFAULTS, METHODS, Finder
 
 #: The search by motion sets aside the stars that have none, so it is chosen only if it keeps at
@@ -63,7 +64,7 @@ class Automatic:
                 raise
             return False, f"the proper motions cannot be used ({str(error).rstrip('.')})"
         if astrometry is None or "pmra" not in astrometry.names:
-            return False, "the stars have no usable proper motions"
+            return False, f"the stars have no usable proper motions{_hint(catalog)}"
 
         motions = astrometry.values[rows, :2]
         motions = motions[np.isfinite(motions[:, 0])]
@@ -73,6 +74,15 @@ class Automatic:
         if not np.ptp(motions, axis=0).all():
             return False, "a column of proper motion has the same value for every star"
         return True, "every star has a proper motion" if len(motions) == len(rows) else share
+
+
+def _hint(catalog: Catalog) -> str:
+    """Return an aside on columns that may be the motions, though they are not recognised."""
+    table = catalog.table
+    similar = like_motions(table.colnames)
+    if len(similar) < 2 or find_astrometry(table).has_motions:
+        return ""
+    return f" (if two of {', '.join(similar[:4])} hold them, name those with --proper-motion)"
 
 
 def as_method(method: str | Finder | Automatic | None, ndim: int = 2) -> Finder | Automatic:

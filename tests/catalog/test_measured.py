@@ -27,6 +27,7 @@ from starclust._catalog.photometry import (
     read_magnitude,
     simulated_bands,
 )
+from starclust._search.choice import Automatic
 from starclust._vocabulary.bands import is_color_name
 
 N = 300
@@ -536,6 +537,14 @@ def test_a_row_of_totals_is_no_star(stars, names):
     )
     with pytest.warns(StarclustWarning, match="1 of 301 rows.*sums of the rows above"):
         assert len(load_catalog(table).rows) == N
+
+
+@pytest.mark.parametrize("names", [("pm_x", "pm_y"), ("s.pmra", "s.pmdec"), ("mu_ra", "mu_de")])
+def test_auto_points_to_motions_that_it_does_not_recognise(stars, names):
+    stars.rename_columns(["pmra", "pmdec"], names)
+    catalog = load_catalog(stars)
+    reason = Automatic().choose(catalog, catalog.rows).reason
+    assert f"two of {', '.join(names)} hold them, name those with --proper-motion" in reason
 
 
 def test_the_account_says_what_was_read_and_what_was_not(stars):

@@ -16,6 +16,7 @@ import numpy as np
 from starclust._base import Floats, InputError
 from starclust._catalog.astrometry.choosing import MAS_PER_YEAR, MOTION_OPTION, PARALLAX_OPTION
 from starclust._catalog.resolver import Source
+from starclust._vocabulary.names import words_of
 from starclust._vocabulary.quantities import plain_name
 
 #: The velocity in km/s of a star that moves by its parallax in a year.
@@ -39,6 +40,7 @@ _FEWEST_VALUES = 10
 
 _DISTANCE = re.compile(r"dist|^r?(med|est|lo|hi)?(photo|p)?geo|^rest|^d(helio|sun)?$")
 _MODULUS = re.compile(r"dist(ance)?mod|^(dm|mod|mu|modulus)\d*$")
+_MOTION = re.compile(r"^(?!e_)(.*_)?(pm(?!em|ag)|mu_?(ra|de))")  # but not Pmemb or Pmag
 _OTHER_AXIS = re.compile(r"lon|gal|phi|(pm|mu)l")
 _ERROR = re.compile(r"err|sig|unc|ivar|snr")
 
@@ -208,6 +210,12 @@ def _doubt(source: Source, values: Floats, errors: Floats, motions: Floats) -> s
                 f"is, give its unit in {PARALLAX_OPTION}: '{name}[kpc]'."
             )
     return ""
+
+
+def like_motions(colnames: Sequence[str]) -> list[str]:
+    """List the columns that the user might name as proper motions, though none is recognised."""
+    similar = [name for name in colnames if _MOTION.search("_".join(words_of(name)))]
+    return [name for name in similar if not _ERROR.search(plain_name(name))]
 
 
 def like_parallaxes(colnames: Sequence[str]) -> list[str]:
