@@ -74,17 +74,19 @@ def known_bands(table: Table) -> dict[str, str]:
         # Gmag is Gaia's, and gmag a Sloan-like band.
         if not column or re.search(r"(?<![A-Za-z])[ugriz]mag", column):
             continue
+        with quietly():  # the notes are given if the column is used
+            values = read_cells(table, column).values
+        if len(values) and np.isnan(values).all():
+            continue
         # G_RP is a band in many tables and a colour in Gaia's archive, so the values must agree.
         is_ambiguous = re.search("g[br]p(?!mag)", simplify(column)) is not None
-        if not is_ambiguous or _holds_magnitudes(table, column) == ("-" not in band):
+        if not is_ambiguous or _are_magnitudes(values) == ("-" not in band):
             found[band] = column
     return found
 
 
-def _holds_magnitudes(table: Table, name: str) -> bool:
+def _are_magnitudes(values: Floats) -> bool:
     """Tell whether most values of a column are too large for colours."""
-    with quietly():  # the notes are given if the column is used
-        values = read_cells(table, name).values
     return bool(np.sum(np.abs(values) >= _REDDEST) > np.sum(np.abs(values) < _REDDEST))
 
 

@@ -469,6 +469,12 @@ def test_the_values_tell_whether_g_rp_is_a_band_or_a_colour(stars, blue, red):
     assert known_bands(table) == {"gaia_g": "Gmag", "gaia_g-gaia_rp": red}
 
 
+@pytest.mark.parametrize("fill", [np.nan, -999])
+def test_a_band_without_values_is_not_offered(stars, fill):
+    table = Table({"Gmag": stars["g"], "BPmag": np.full(N, fill), "RPmag": stars["r"]})
+    assert list(known_bands(table)) == ["gaia_g", "gaia_rp"]
+
+
 def test_tagged_photometry_is_recognised(stars):
     names = ["GAIA_PHOT_G_MEAN_MAG", "bp_rp_gaia", "e_Jmag", "Jmag_2", "rmag"]
     table = Table([stars["g"]] * 5, names=names)
