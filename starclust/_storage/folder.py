@@ -161,6 +161,8 @@ def outdated_inspections(directory: Path, clusters: Table | None, overwrite: boo
     """
     wanted = "" if clusters is None else _search_mark(clusters.meta)
     subfolders = [p for p in layout.entries(directory, layout.INSPECTION_FOLDER) if p.is_dir()]
+    # One with a table of clusters is a result of its own, whatever the user has called it.
+    subfolders = [p for p in subfolders if not is_ours(p / layout.CLUSTERS_FILE)]
     outdated = []
     for folder in [directory, *(p for p in subfolders if not p.is_symlink())]:
         for path, mark in _marks(layout.own_files(folder, layout.INSPECTION_NAME)).items():

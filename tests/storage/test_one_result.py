@@ -57,6 +57,14 @@ def test_overwriting_removes_all_that_an_earlier_run_wrote(out, release, other):
     assert {path.name for path in out.iterdir()} == SEARCH
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_result_in_a_folder_named_for_a_cluster_stays_whole(release, tmp_path, other, overwrite):
+    own = shutil.copytree(release / "comoving", tmp_path / "cluster_1")
+    before = tree(own)
+    other.write(tmp_path, overwrite=overwrite)
+    assert tree(own) == before
+
+
 def test_the_users_files_stay_though_they_have_our_names(tmp_path, other):
     names = {"report.html", "stars.fits", "tiles.ecsv", "cluster_2.png", "tiles/3-5.fits"}
     (tmp_path / "tiles").mkdir()
