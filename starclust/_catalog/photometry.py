@@ -78,11 +78,14 @@ def known_bands(table: Table) -> dict[str, str]:
             values = read_cells(table, column).values
         if len(values) and np.isnan(values).all():
             continue
-        # G_RP is a band in many tables and a colour in Gaia's archive, so the values must agree.
-        is_ambiguous = re.search("g[br]p(?!mag)", simplify(column)) is not None
-        if not is_ambiguous or _are_magnitudes(values) == ("-" not in band):
+        if not _is_ambiguous(column) or _are_magnitudes(values) == ("-" not in band):
             found[band] = column
     return found
+
+
+def _is_ambiguous(name: str) -> bool:
+    """Tell names such as G_RP, a band in many tables and a colour in Gaia's archive."""
+    return re.search("(?<![br]p)g[br]p(?!mag|g?[br]p)", simplify(name)) is not None
 
 
 def _are_magnitudes(values: Floats) -> bool:
@@ -168,7 +171,7 @@ def is_color(table: Table, name: str) -> bool:
     """Tell whether what the user names in ``bands`` is a colour, by its name or else its values."""
     terms = _terms(table, name)
     source = named_source(table, terms[0], _ANY_BAND, OPTION)
-    if len(terms) == 2 or is_color_name(source.column):
+    if len(terms) == 2 or (is_color_name(source.column) and not _is_ambiguous(source.column)):
         return True
     if "mag" in source.column.lower() or _is_called_flux(source):
         return False

@@ -460,11 +460,12 @@ def test_a_band_is_no_colour(stars, name):
     assert not is_color(stars, name)
 
 
-@pytest.mark.parametrize(("blue", "red"), [("G_BP", "G_RP"), ("Gbp", "Grp")])
+@pytest.mark.parametrize(("blue", "red"), [("G_BP", "G_RP"), ("Gbp", "Grp"), ("g_bp", "g_rp")])
 def test_the_values_tell_whether_g_rp_is_a_band_or_a_colour(stars, blue, red):
     table = Table({"Gmag": stars["g"], blue: stars["g"] + 0.3, red: stars["r"]})
     assert known_bands(table) == {"gaia_g": "Gmag", "gaia_bp": blue, "gaia_rp": red}
     assert read_color(table, None).label == f"{blue} - {red}"
+    assert not is_color(table, red)
     table = Table({"Gmag": stars["g"], red: stars["g"] - stars["r"]})
     assert known_bands(table) == {"gaia_g": "Gmag", "gaia_g-gaia_rp": red}
 
