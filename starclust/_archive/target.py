@@ -12,11 +12,15 @@ from starclust._base import InputError
 
 #: Text such as "132.85 11.81", "08:51:23 +11:48:50" or "8h51m23s +11d48m50s", but not "47 Tuc".
 _COORDINATES = re.compile(r"[-+]?[\d.][-+\d.,:hmsd\s]*")
+#: The minus and the degree sign, as they are copied from a paper or a web page.
+_TYPESET = str.maketrans({"\u2212": "-", "\xb0": "d"})
 _EXAMPLES = "as in '132.85 11.81' (degrees) or '08:51:23 +11:48:50'"
 
 
 def locate(target: Any) -> tuple[float, float]:
     """Return the ICRS right ascension and declination of a target, in degrees."""
+    if isinstance(target, str):
+        target = target.translate(_TYPESET)
     if isinstance(target, str) and not _COORDINATES.fullmatch(target.strip()):
         center = _resolve(target.strip())
     else:

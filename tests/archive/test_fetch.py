@@ -162,3 +162,10 @@ def test_the_output_and_the_extra_are_checked_first(mock, tmp_path, capsys, monk
     with pytest.raises(InputError, match=r"\[archive\]"):
         fetch_gaia("M67")
     assert mock.queries == mock.names == []
+
+
+@pytest.mark.parametrize("text", ["132.85 \u221211.8", "132.85\xb0 -11.8\xb0"])
+def test_a_typeset_position_is_no_name(mock, text):
+    fetch_gaia(text)
+    assert "132.85000000, -11.80000000" in mock.queries[0]
+    assert not mock.names
