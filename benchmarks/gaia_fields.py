@@ -38,6 +38,29 @@ def field_names(folder: Path) -> list[str]:
     return list(dict.fromkeys([*listed, CONTROL_WITHOUT_ENTRY]))
 
 
+def listed_objects(folder: Path, name: str | None = None) -> list[dict[str, str]]:
+    """Return the objects listed for one field, or for all, the harder ones among them."""
+    harder = read_rows(folder / "hard" / "known.csv")
+    rows = read_rows(folder / "known_motions.csv")
+    rows += [row | {"file": f"hard/{row['file']}"} for row in harder]
+    return [row for row in rows if name in (None, row["file"])]
+
+
+def is_within_half_radius(table: Table, known: dict[str, str]) -> np.ndarray:
+    """Mark the rows that lie within the listed half-member radius of an object."""
+    catalog, is_within = load_catalog(table), np.zeros(len(table), dtype=bool)
+    center = np.radians([float(known["ra"]), float(known["dec"])])
+    angles = angular_separation(*np.radians(catalog.positions.T), *center)
+    is_within[catalog.rows] = np.degrees(angles) * 60 < float(known["r50_arcmin"])
+    return is_within
+
+
+def best_f1(labels: np.ndarray, is_member: np.ndarray) -> float:
+    """Return the F1 of the cluster that agrees best with some members, or 0 if there is none."""
+    both = np.bincount(labels, is_member)
+    return float(np.max((2 * both / (np.bincount(labels) + is_member.sum()))[1:], initial=0))
+
+
 def mismatch(cluster: dict[str, float], known: dict[str, str]) -> float:
     """Return the worst offset in place, motion and parallax, as a share of what is allowed."""
     ra, dec, r50, pmra, pmdec, parallax = (
@@ -62,7 +85,7 @@ def score(
     folder: Path, name: str, table: Table, clusters: list[dict[str, float]], labels: np.ndarray
 ) -> Score:
     """Score the clusters of one field, whose ids count from 1."""
-    known = [row for row in read_rows(folder / "known_motions.csv") if row["file"] == name]
+    known = listed_objects(folder, name)
     pairs = [(mismatch(c, row), k + 1, row) for k, c in enumerate(clusters) for row in known]
     result, taken = Score(), {}
     # The wanted entries go first, as another list may have the same cluster by another name.
@@ -87,5 +110,4 @@ def _f1(table: Table, labels: np.ndarray, members: Table) -> float:
     stars = SkyCoord(*catalog.positions[is_bright].T, unit="deg")
     _, apart, _ = stars.match_to_catalog_sky(SkyCoord(*listed.positions.T, unit="deg"))
     is_listed, labels = apart < 1 * u.arcsec, labels[catalog.rows[is_bright]]
-    both = np.bincount(labels, is_listed)
-    return float(np.max((2 * both / (np.bincount(labels) + is_listed.sum()))[1:], initial=0))
+    return best_f1(labels, is_listed)

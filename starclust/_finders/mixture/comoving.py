@@ -1,7 +1,7 @@
 """Search position, proper motion and parallax together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,15 +30,19 @@ from starclust._finders.mixture.members import (
 )
 from starclust._finders.mixture.model.cluster_motion import simulate_motions, to_east_north
 from starclust._finders.mixture.model.colored_motions import ColoredMotions
+from starclust._finders.mixture.model.dominant import DOMINANT_SHARE
 from starclust._finders.mixture.model.measurements import Measurements
 from starclust._finders.mixture.model.motions import Motions
 from starclust._finders.mixture.model.search import Overdensity
+from starclust._finders.mixture.model.sky import Sky
 from starclust._finders.mixture.photometric import PLACEMENT_COLUMNS, PhotometricFinder
 from starclust._finders.multiscale import Multiscale
 from starclust._finders.options import option
 
 #: The search by motion and that by position alone may each use this share of the false alarms.
 _FALSE_ALARM_SHARE = 0.5
+#: A peak lies beyond the edge if that raises the log likelihood by this much, which is one sigma.
+_PLAINLY_BEYOND = 0.5
 _QUANTITIES = {
     "pmra": "proper motion in RA, times cos Dec",
     "pmdec": "proper motion in Dec",
@@ -148,11 +152,9 @@ class Comoving(PhotometricFinder):
         overdensities = self._overdensities(field, background)
         mixture = self._mixture(field, background, stars, motions, _FALSE_ALARM_SHARE)
         mixture.search(overdensities)
-        clusters = [
-            cluster
-            for cluster in clusters_of(mixture, _FALSE_ALARM_SHARE)
-            if _peaks_in_field(field, motions, cluster, overdensities)
-        ]
+        found = clusters_of(mixture, _FALSE_ALARM_SHARE)
+        in_field = (_within_field(mixture.sky, motions, each, overdensities) for each in found)
+        clusters = [cluster for cluster in in_field if cluster is not None]
 
         described = [_describe_motion(motions, cluster) for cluster in clusters]
         columns = {name: np.array([row[name] for row in described]) for name in _COLUMNS}
@@ -208,16 +210,30 @@ class Comoving(PhotometricFinder):
         return with_errors(astrometry, table)
 
 
-def _peaks_in_field(
-    field: Field, motions: Motions, cluster: Cluster, overdensities: list[Overdensity]
-) -> bool:
-    """Whether a cluster peaks within the field. If it only grows denser towards an edge, say so."""
-    profile = cluster.main.profile
-    center = shapely.Point(profile.center)
-    if field.footprint.convex_hull.contains(center):
-        return True
+def _within_field(
+    sky: Sky, motions: Motions, cluster: Cluster, overdensities: list[Overdensity]
+) -> Cluster | None:
+    """Return a cluster whose peak may lie in the field. If it plainly lies beyond, say so instead.
+
+    A cluster that is nearly even across the field has no well defined centre, and its fit may drift
+    outside. It is then given the best centre inside.
+    """
+    field, profile = sky.field, cluster.main.profile
+    center, hull = shapely.Point(profile.center), field.footprint.convex_hull
+    if hull.contains(center):
+        return cluster
     if any(each.outline.distance(center) < profile.radius for each in overdensities):
-        return True
+        return cluster
+
+    points = sky.points[cluster.stars]
+    inside = profile.confined_to(hull, points, cluster.probability, sky.spacing(profile.center))
+    log_ratio = cluster.probability @ np.log(profile.density(points) / inside.density(points))
+    # A few stars that are spread over the whole field are a moving group, wherever they peak.
+    is_compact = profile.radius < np.sqrt(field.size / np.pi) / 2
+    is_rich = cluster.probability.sum() >= DOMINANT_SHARE * len(sky.points)
+    if log_ratio < _PLAINLY_BEYOND and (is_compact or is_rich):
+        return cluster._replace(main=replace(cluster.main, profile=inside))
+
     ((x, y),) = field.frame.deproject(profile.center[None])
     motion = _describe_motion(motions, cluster)
     warn(
@@ -226,7 +242,7 @@ def _peaks_in_field(
         "not listed. Search a wider field to see what they belong to.",
         EdgeWarning,
     )
-    return False
+    return None
 
 
 def _describe_motion(motions: Motions, cluster: Cluster) -> dict[str, float]:

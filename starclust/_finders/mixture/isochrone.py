@@ -122,12 +122,10 @@ class IsochroneFilter(PhotometricFinder):
         columns, sequences = self._placements(table, colors, placements)
         columns = {"distance_modulus": moduli, "distance_modulus_error": errors} | columns
         flags = {"no_sequence": np.isnan(moduli)}
-        details = {
-            "sequences": sequences,
-            "flags": flags,
-            "resolved": {"bands": self._bands(table)},
-        }
-        return detection_of(mixture, stars, clusters, columns, **details)
+        resolved = {"bands": self._bands(table)}
+        return detection_of(
+            mixture, stars, clusters, columns, flags, sequences=sequences, resolved=resolved
+        )
 
 
 def _modulus(colors: Colors, cluster: Cluster) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import shapely
 from scipy.special import ndtri_exp
 
 from starclust._background import Background
-from starclust._base import Floats, InputError, Ints, warn
+from starclust._base import Bools, Floats, InputError, Ints, warn
 from starclust._field import Field
 from starclust._finders.adaptive import adaptive_maps
 from starclust._finders.base import FALSE_ALARM, Detection, Finder, Meaning
@@ -34,6 +34,9 @@ MEMBER_COLUMNS = {
 # These were chosen by judgement.
 #: With fewer stars there is no field to compare a cluster with.
 _FEWEST_STARS = 20
+#: A table with fewer field stars than that, or than this share of all, is flagged: its field is too
+#: poorly known to tell which stars on the fringe of a cluster are members.
+_LITTLE_FIELD = 0.1
 #: The M steps that fit one set of parameters to all the components of a cluster.
 _JOINT_STEPS = 5
 #: The maps show the stars like a cluster's among about so many around the clusters.
@@ -49,7 +52,7 @@ class Cluster(NamedTuple):
     Attributes
     ----------
     main
-        The component of the highest Bayes factor, with parameters that were fitted to all of them.
+        The component at the peak, with parameters that were fitted to all of them.
     stars, probability
         The stars that may be members, and the probability of each, shape (n,).
     log_likelihood_ratio
@@ -110,7 +113,7 @@ def usable_stars(field: Field, is_usable: np.ndarray, what: str) -> tuple[Ints, 
 def clusters_of(mixture: Mixture, false_alarm_share: float) -> list[Cluster]:
     """Return the clusters of a search that could use this share of the false alarms."""
     clusters = []
-    for candidates in merge_components(mixture):
+    for candidates in merge_components(mixture.features, mixture.candidates):
         components = [candidate.component for candidate in candidates]
 
         # A star's probability is the sum of those of the components.
@@ -124,7 +127,8 @@ def clusters_of(mixture: Mixture, false_alarm_share: float) -> list[Cluster]:
             main = replace(main, params=_joint_params(mixture, main, stars, probability))
 
         # Chance detections are a Poisson process, so that of at least one is 1 - exp(-expected).
-        n_by_chance = mixture.features.trials_factor * np.exp(-candidates[0].log_bayes_factor)
+        evidence = max(each.log_bayes_factor for each in candidates if each.is_cluster)
+        n_by_chance = mixture.features.trials_factor * np.exp(-evidence)
         false_alarm = -np.expm1(-n_by_chance) / false_alarm_share
         log_ratio = sum(component.log_likelihood_ratio for component in components)
         clusters.append(Cluster(main, stars, probability, log_ratio, false_alarm))
@@ -151,9 +155,14 @@ def _joint_params(mixture: Mixture, main: Component, stars: Ints, probability: F
 
 
 def detection_of(
-    mixture: Mixture, stars: Ints, clusters: list[Cluster], columns: dict[str, Floats], **more: Any
+    mixture: Mixture,
+    stars: Ints,
+    clusters: list[Cluster],
+    columns: dict[str, Floats],
+    flags: dict[str, Bools],
+    **more: Any,
 ) -> Detection:
-    """Return what a search of these `stars` found, with the finder's own `columns` and `more`."""
+    """Return what a search of these `stars` found, with the finder's `columns` and `flags`."""
     points = mixture.sky.points
     extents = [Extent(_outline(points, c), stars[c.stars], c.probability) for c in clusters]
     values = {
@@ -164,6 +173,9 @@ def detection_of(
         **columns,
         "false_alarm": [c.false_alarm for c in clusters],
     }
+    n_field = len(points) - sum(c.probability.sum() for c in clusters)
+    has_little_field = n_field < max(_LITTLE_FIELD * len(points), _FEWEST_STARS)
+    flags = flags | {"little_field": np.full(len(clusters), has_little_field)}
     density, significance, background = _maps(mixture, clusters)
     return Detection(
         extents,
@@ -172,6 +184,7 @@ def detection_of(
         columns={name: np.array(column, dtype=float) for name, column in values.items()},
         centers=np.reshape([c.main.profile.center for c in clusters], (-1, 2)),
         background=background,
+        flags=flags,
         **more,
     )
 

@@ -116,6 +116,58 @@ def test_a_cluster_without_any_concentration_is_found_by_being_cold():
     assert f1(search(table), table) > 0.9
 
 
+def within(table, radius):
+    center = SkyCoord(100, 10, unit="deg")
+    return table[SkyCoord(table["ra"], table["dec"]).separation(center) < radius * u.arcmin]
+
+
+@pytest.mark.parametrize("distance", [1500, 12_000])
+def test_a_cone_of_one_half_member_radius_keeps_its_members(distance):
+    cluster = king(800, 4, distance, (-1, 0.5), center=(0, 0) * u.arcmin)
+    whole = sky(cluster, n_stars=6000, size=0.5)
+    members = whole[whole["true_cluster"] == 1]
+    radii = SkyCoord(members["ra"], members["dec"]).separation(SkyCoord(100, 10, unit="deg"))
+    table = within(whole, np.median(radii.arcmin))
+    found = search(table)
+    (row,) = found.clusters
+    assert "little_field" not in row["flags"]
+    assert row["n_members"] == pytest.approx(400, rel=0.1)
+    assert f1(found, table) > 0.85
+
+
+def test_a_list_of_members_is_one_cluster_with_a_flag():
+    table = sky(king(200, 5), n_stars=100)
+    (row,) = search(table[table["true_cluster"] == 1]).clusters
+    assert "little_field" in row["flags"]
+    assert row["n_stars"] > 190
+
+
+def test_a_field_that_is_cut_to_a_narrow_box_is_not_taken_for_a_cold_cluster():
+    table, rng = sky(n_stars=300), np.random.default_rng(3)
+    for name, middle, width in zip(NAMES, (2, -3, 1), (0.5, 0.5, 0.1), strict=True):
+        table[name][:] = rng.uniform(middle - width, middle + width, len(table))
+    assert not len(search(table).clusters)
+
+
+def test_a_shift_in_ra_and_the_order_of_the_rows_change_nothing():
+    table = sky(king(distance=2000, motion=(-0.3, -1)), n_stars=8000)
+    table = table[(abs(table["pmra"]) < 2) & (abs(table["pmdec"] + 1) < 2)]
+    order = np.random.default_rng(0).permutation(len(table))
+    moved = table[order]
+    moved["ra"] += 123.456
+    expected = search(table).probability[order]
+    assert expected.sum() > 30
+    np.testing.assert_allclose(search(moved).probability, expected, atol=0.002)
+
+
+def test_neighbours_that_one_fit_takes_together_are_split():
+    pair = [king(150, 4, 400, (1 + 0.03 * x, -1), center=(x, 0) * u.arcmin) for x in (-9, 9)]
+    table = sky(*pair, n_stars=300)
+    found = search(table)
+    assert len(found.clusters) == 2
+    assert min(f1(found, table, 1), f1(found, table, 2)) > 0.8
+
+
 def test_a_core_and_its_offset_halo_are_one_cluster():
     table = sky(king(300, 0.7), king(300, 6, center=(2, 0) * u.arcmin))
     assert search(table).clusters["n_members"].tolist() == pytest.approx([600], abs=30)
@@ -307,6 +359,7 @@ def test_the_command_line_names_columns(stars, tmp_path, capsys):
         ("gaia/m36.csv", [(-0.22, -3.41, 0.84), (0.26, -2.36, 0.76)]),
         ("gaia/praesepe.csv", [(-36.0, -12.9, 5.38)]),
         ("gaia/bootes1.vot", [(-0.39, -1.07, 0.0)]),
+        ("hard/ngc2477.csv", [(-2.43, 0.91, 0.69)]),
         ("gaia/control_ra45_dec0.parquet", []),
     ],
 )

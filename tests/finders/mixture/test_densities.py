@@ -12,7 +12,7 @@ from starclust._finders.mixture.model import kernels, seed_kernels
 from starclust._finders.mixture.model.cluster_motion import Motion, Variances
 from starclust._finders.mixture.model.diagram import Diagram
 from starclust._finders.mixture.model.features import SeedScores
-from starclust._finders.mixture.model.field_motions import FieldMotions
+from starclust._finders.mixture.model.field_motions import FieldMotions, _share_in_box
 from starclust._finders.mixture.model.measurements import Measurements, as_matrices, as_rows
 from starclust._finders.mixture.model.motions import Motions
 from starclust._finders.mixture.model.one_cluster import Circle, fit_one_cluster
@@ -118,6 +118,22 @@ def test_the_field_of_a_table_cut_to_a_box_is_right_up_to_its_edges():
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
 
 
+def test_the_share_of_a_tilted_gaussian_in_a_box_is_near_scipys():
+    rng = np.random.default_rng(11)
+    for _ in range(5):
+        mean, covariance = rng.normal(size=3), np.cov(rng.normal(size=(3, 6)))
+        low, high = -rng.uniform(0.3, 1.5, 3), rng.uniform(0.3, 1.5, 3)
+        expected = stats.multivariate_normal(mean, covariance).cdf(high, lower_limit=low)
+        assert _share_in_box(mean, covariance, low, high) == pytest.approx(expected, rel=0.1)
+
+
+def test_a_field_in_a_small_box_stays_normalised():
+    values = np.random.default_rng(12).uniform([2, -3, 0.9], [2.5, -2.5, 1.1], (100, 3))
+    stars, points = measurements(values, 0.05)
+    fitted = FieldMotions(stars, points).fit(np.ones(100)) / (2 * np.pi) ** 1.5
+    assert np.median(fitted) * 0.5 * 0.5 * 0.2 == pytest.approx(1, abs=0.25)
+
+
 @pytest.mark.parametrize("columns", [[2], [0, 1], [0, 1, 2]])
 def test_a_known_cluster_is_fitted_with_parallaxes_or_motions_or_both(columns):
     rng, true = np.random.default_rng(10), np.array([3.0, -2.0, 2.0])
@@ -160,7 +176,7 @@ def test_the_density_of_a_diagram_holds_up_to_the_magnitude_limit():
     rng = np.random.default_rng(8)
     color, blue = rng.normal(0.7, 0.25, 20_000), 24 - rng.exponential(2.0, 20_000)
     bands = np.column_stack([blue, blue - color, blue])
-    fitted = Diagram(bands, np.full(bands.shape, 0.01)).density(np.ones(20_000))
+    fitted = Diagram(bands, np.full(bands.shape, 0.01), None).density(np.ones(20_000))
     ratio = fitted / (stats.norm(0.7, 0.25).pdf(color) * stats.expon(0, 2).pdf(24 - blue))
     assert np.median(ratio) == pytest.approx(1, abs=0.05)
     assert np.median(ratio[blue > 23.95]) == pytest.approx(1, abs=0.12)
@@ -171,5 +187,5 @@ def test_completeness_follows_the_fall_of_the_counts():
     blue = 26 - rng.exponential(6.0, 60_000)
     blue = blue[rng.random(60_000) < np.interp(blue, [23, 25], [1, 0])]
     bands = np.column_stack([blue, blue - rng.random(len(blue)), blue])
-    seen = Diagram(bands, bands * 0).seen(np.array([20, 24, 25.5])[:, None] - [0, 0.5, 0])
+    seen = Diagram(bands, bands * 0, None).seen(np.array([20, 24, 25.5])[:, None] - [0, 0.5, 0])
     np.testing.assert_allclose(seen, [1, 0.5, 0], atol=0.15)

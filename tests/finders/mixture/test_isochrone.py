@@ -100,6 +100,15 @@ def test_a_crowd_with_the_fields_colours_is_flagged():
     assert np.isnan(row["distance_modulus"])
 
 
+def test_a_cluster_that_is_most_of_the_table_is_found_at_its_distance():
+    table = field(2000, modulus=18.5)
+    table = table[(table["true_cluster"] > 0) | (np.arange(len(table)) % 30 == 0)]
+    (row,) = search(table).clusters
+    assert row["distance_modulus"].value == pytest.approx(18.5, abs=0.15)
+    assert row["n_members"] == pytest.approx(2000, rel=0.05)
+    assert "little_field" in row["flags"]
+
+
 def test_fields_without_dwarfs_seldom_raise_an_alarm():
     assert sum(len(search(field(0, seed=seed)).clusters) for seed in range(6)) <= 1
 

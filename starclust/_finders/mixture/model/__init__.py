@@ -18,7 +18,8 @@ Features            `features` says what a search needs to know of f and c
   photometry        `diagram` (f), `sequence` (c), `colors` (both)
   the two at once   `colored_motions`
 Fitting             `component` (expectation-maximisation), `evidence` (the Bayes factor)
-Searching           `seeds` (where to start), `search`, `merging` (components into clusters)
+Searching           `search`, which starts from `seeds` and from a `dominant` cluster
+Neighbours          `splitting` (one component into two), `merging` (components into clusters)
 A known cluster     `one_cluster`
 Compiled loops      `kernels`, `seed_kernels`
 ==================  ==============================================================================

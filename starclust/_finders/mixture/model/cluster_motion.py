@@ -15,16 +15,18 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from starclust._base import Floats, Ints
 from starclust._field import Frame
 from starclust._finders.mixture.model.features import Place
+from starclust._finders.mixture.model.field_motions import LEAST_DEPTH, LEAST_DISPERSION
 from starclust._finders.mixture.model.kernels import XX, ZZ, Residuals, member_residuals
 from starclust._finders.mixture.model.measurements import (
     AU_PER_YEAR,
     COLUMNS,
     MOTION,
+    N_ERROR_BINS,
     PARALLAX,
     ROWS,
     Measurements,
@@ -58,6 +60,9 @@ class Variances(NamedTuple):
 #: The degrees of freedom that are tried, and those at the start, chosen by judgement. The wings
 #: stand for binaries, and for errors that are now and then understated.
 _DEGREES_OF_FREEDOM, _INITIAL_DOF = (3.0, 6.0, 15.0, 100.0), 6.0
+#: If all stars were given one error, the wings must stand for the whole range of the real errors,
+#: and this is tried too. Tuned on benchmarks/vetting.py, with the errors withheld.
+_DOF_WITHOUT_ERRORS = 2.0
 #: An open cluster's velocity dispersion, and the spread of clusters' radial velocities, in km/s.
 #: They are round figures, and only the centres of priors.
 _DISPERSION, _RADIAL_VELOCITY_SPREAD = 0.6, 40.0
@@ -67,6 +72,8 @@ _SYSTEMATIC_MOTION, _SYSTEMATIC_PARALLAX = 0.03, 0.02
 #: chosen by judgement. They are wider if the table's errors had to be estimated.
 _PRIOR_WIDTHS = Variances(inflation=0.3, motion=1.2, parallax=1.0, depth=1.0)
 _PRIOR_WIDTHS_IF_ESTIMATED = Variances(inflation=1.2, motion=1.5, parallax=1.5, depth=1.0)
+#: The prior on the sizes of the members' errors counts like so many stars, by judgement.
+_ERROR_PRIOR_STARS = 50
 #: A seed allows for members that are this share of their distance nearer or farther, by judgement.
 _SEED_DEPTH = 0.02
 
@@ -90,6 +97,8 @@ class Motion:
         is negative if the members are brighter than the field.
     dof
         The degrees of freedom of the Student distribution.
+    error_factors
+        Factors that correct N(error_shift, 1) in each of `N_ERROR_BINS`. A thorough fit adds them.
     """
 
     velocity: Floats
@@ -98,6 +107,7 @@ class Motion:
     variances: Variances
     error_shift: float = 0.0
     dof: float = _INITIAL_DOF
+    error_factors: Floats | None = None
 
     def mean(self, axes: Floats | None = None) -> Floats:
         """Return m, shape (3,), at the centre or at a place that has other `axes`."""
@@ -126,6 +136,8 @@ class ClusterMotions:
         self.measurements, self.frame = measurements, frame
         self._error_scores = ndtri(measurements.error_rank)
         self._errors_vary = bool(np.ptp(self._error_scores) > 0)
+        bin_sizes = np.bincount(measurements.error_bin, minlength=N_ERROR_BINS)
+        self._bin_edges = ndtri(np.append(0, np.cumsum(bin_sizes)) / bin_sizes.sum())
         self._small_variances = np.quantile(measurements.variances, 0.1, axis=0)
         self._radians_per_unit = frame.unit.to(u.rad) if frame.on_sky else 0.0
         widths = _PRIOR_WIDTHS_IF_ESTIMATED if measurements.are_estimated else _PRIOR_WIDTHS
@@ -137,7 +149,10 @@ class ClusterMotions:
         log_density = log_student(residuals.chi2, motion.dof, self.measurements.ndim)
         shift = motion.error_shift
         log_error_ratio = shift * (self._error_scores[stars] - shift / 2)  # N(shift, 1) / N(0, 1)
-        return np.exp(log_density + log_error_ratio) / np.sqrt(residuals.determinant)
+        density = np.exp(log_density + log_error_ratio) / np.sqrt(residuals.determinant)
+        if motion.error_factors is not None:
+            density *= motion.error_factors[self.measurements.error_bin[stars]]
+        return density
 
     def m_step(
         self, motion: Motion, stars: Ints, membership: Floats, place: Place, thorough: bool
@@ -146,10 +161,8 @@ class ClusterMotions:
         ndim, dof = self.measurements.ndim, motion.dof
         residuals = self._residuals(motion, stars)
         if thorough:
-            dof = max(
-                _DEGREES_OF_FREEDOM,
-                key=lambda nu: membership @ log_student(residuals.chi2, nu, ndim),
-            )
+            tried = _DEGREES_OF_FREEDOM + (() if self._errors_vary else (_DOF_WITHOUT_ERRORS,))
+            dof = max(tried, key=lambda nu: membership @ log_student(residuals.chi2, nu, ndim))
 
         # E step of a Student distribution: a star far from the mean gets less weight,
         #     u = (nu + d) / (nu + chi^2)      (Peel & McLachlan 2000).
@@ -160,10 +173,32 @@ class ClusterMotions:
         variances = self._step_variances(
             motion, stars, residuals, membership, robust_weights, place
         )
-        error_shift = 0.0
+        error_shift, error_factors = 0.0, None
         if self._errors_vary:  # its prior, N(0, 1), counts as one more star
             error_shift = float(membership @ self._error_scores[stars] / (membership.sum() + 1))
-        return Motion(velocity, parallax, axes, variances, error_shift, dof)
+            if thorough or motion.error_factors is not None:
+                error_factors = self._error_factors(error_shift, stars, membership)
+        return Motion(velocity, parallax, axes, variances, error_shift, dof, error_factors)
+
+    def _error_factors(self, error_shift: float, stars: Ints, membership: Floats) -> Floats:
+        """Return the share of the members in each bin of errors, over that of N(error_shift, 1).
+
+        The shares have a Dirichlet prior about the latter, so only a rich cluster departs from it.
+        """
+        bins = self.measurements.error_bin
+        expected = np.diff(ndtr(self._bin_edges - error_shift)) + 1e-12
+        counts = np.bincount(bins[stars], membership, N_ERROR_BINS)
+        shares = (counts + _ERROR_PRIOR_STARS * expected) / (counts.sum() + _ERROR_PRIOR_STARS)
+        return shares / expected
+
+    def is_colder_than_field(self, motion: Motion) -> bool:
+        """Return whether a cluster spreads less in velocity and in distance than a field can.
+
+        Far away, a spread within twice the systematic errors counts as none.
+        """
+        parallax = scale_parallax(motion.mean(), self.measurements.has_parallax)
+        least = np.hypot(LEAST_DISPERSION / AU_PER_YEAR * parallax, 2 * _SYSTEMATIC_MOTION)
+        return bool(motion.variances.motion < least**2 and motion.variances.depth < LEAST_DEPTH**2)
 
     def _step_mean(
         self, motion: Motion, stars: Ints, residuals: Residuals, weights: Floats, axes: Floats
@@ -258,7 +293,8 @@ class ClusterMotions:
 
     def intrinsic_covariance(self, motion: Motion) -> Floats:
         """Return the covariance of the members' true values, shape (3, 3)."""
-        return self._own_terms(motion).sum(axis=0) * motion.dof / (motion.dof - 2)
+        dof = max(motion.dof, min(_DEGREES_OF_FREEDOM))  # longer wings are those of the errors
+        return self._own_terms(motion).sum(axis=0) * dof / (dof - 2)
 
     def densities_between(self, one: Motion, other: Motion, steps: Floats) -> Floats:
         """Return c of two clusters along the line between their means, shape (2, n_steps).

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from starclust._base import Floats, Ints
 from starclust._field import Frame
 from starclust._finders.mixture.model.cluster_motion import Motion
-from starclust._finders.mixture.model.colors import Colors, odds_without_colors
+from starclust._finders.mixture.model.colors import Colors, choose_fitted_stars
 from starclust._finders.mixture.model.features import Place
 from starclust._finders.mixture.model.measurements import PARALLAX, Measurements
 from starclust._finders.mixture.model.motions import Motions
@@ -126,12 +126,12 @@ class ColoredMotions(Motions):
             tolerance = _SLICE_WIDTH * (parallax + _PARALLAX_SLACK)
             moduli = moduli[np.abs(implied_parallaxes - parallax) < tolerance]
 
-        chosen, odds = odds_without_colors(membership, self._color_factor(params, stars))
+        chosen, odds, weights = choose_fitted_stars(membership, self._color_factor(params, stars))
         probability = odds / (1 + odds)
         n_isochrones = len(self.colors.sequences)
         log_ratios = np.zeros((n_isochrones, len(_SHARES), len(moduli)))
         for isochrone in range(n_isochrones):
             ratios = self._color_ratios(isochrone, moduli, parallax, stars[chosen])
             for k, share in enumerate(_SHARES):
-                log_ratios[isochrone, k] = np.log1p(probability * share * (ratios - 1)).sum(axis=1)
+                log_ratios[isochrone, k] = np.log1p(probability * share * (ratios - 1)) @ weights
         return moduli, log_ratios

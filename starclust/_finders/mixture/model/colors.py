@@ -1,6 +1,9 @@
 """Colour and magnitude as the features of a search: members lie along one isochrone."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import stats
 
 from starclust._base import Floats, Ints
 from starclust._finders.mixture.model.diagram import Diagram
@@ -18,19 +21,52 @@ _OUTLIER_SHARE = 0.03
 _SEED_STRIDE, _SEED_ISOCHRONES = 6, 6
 #: An M step tries the moduli within so many magnitudes, or twice as many if it is thorough.
 _MODULUS_RANGE = 0.5
+#: A broad field has this half width in colour, in magnitudes: ten times that of a sequence.
+_BROAD_COLOR = 0.35
 #: Placements are compared on at most so many stars.
 _FITTED_STARS = 400
+#: c / f is about this for a star on the isochrone.
+_USUAL_RATIO = 10.0
 
 
-def odds_without_colors(membership: Floats, color_ratios: Floats) -> tuple[Ints, Floats]:
-    """Return which stars matter most to a fit, and their odds of membership apart from colour.
+class FittedStars(NamedTuple):
+    """The stars on which placements are compared. Each array has the shape (n_chosen,).
 
-    `membership` includes the likelihood ratios `color_ratios`; both have the shape (n,). The stars
-    are chosen without regard to colour, so that no placement is favoured.
+    Attributes
+    ----------
+    chosen
+        Their places among the possible members.
+    odds
+        Their odds of membership apart from colour and magnitude.
+    weights
+        The number of stars that each stands for.
+    """
+
+    chosen: Ints
+    odds: Floats
+    weights: Floats
+
+
+def choose_fitted_stars(membership: Floats, color_ratios: Floats) -> FittedStars:
+    """Choose a fair sample of the possible members, whatever their colours.
+
+    `membership` includes the likelihood ratios `color_ratios`; both have the shape (n,). For a poor
+    cluster, the stars of the highest odds hold nearly all the evidence. In a rich one those would
+    be its crowded core alone. There a star is chosen with a chance in proportion to its membership
+    if it lay on the isochrone, and is weighted by the inverse of that chance.
     """
     odds = membership / np.maximum(1 - membership, 1e-12) / color_ratios
-    chosen = np.argsort(-odds, kind="stable")[:_FITTED_STARS]
-    return chosen, odds[chosen]
+    order = np.argsort(-odds, kind="stable")
+    if membership.sum() < _FITTED_STARS / 4:
+        chosen = order[:_FITTED_STARS]
+        return FittedStars(chosen, odds[chosen], np.ones(len(chosen)))
+
+    importance = 1 - 1 / (1 + _USUAL_RATIO * odds[order])
+    chance = np.minimum(importance * _FITTED_STARS / max(importance.sum(), 1e-300), 1)
+    # Systematic sampling: take a star each time that the summed chances pass a half-integer.
+    is_chosen = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+    chosen = order[is_chosen]
+    return FittedStars(chosen, odds[chosen], 1 / chance[is_chosen])
 
 
 class Colors:
@@ -55,6 +91,29 @@ class Colors:
     def fit_field(self, in_field: Floats) -> None:
         """Smooth the field's colour-magnitude diagram."""
         self.field_density = self.diagram.density(in_field)
+
+    def fit_broad_field(self, in_field: Floats) -> None:
+        """Keep the field's magnitudes, and give it a Cauchy distribution in colour."""
+        joint = self.diagram.density(in_field)
+        of_magnitude = joint / self.diagram.density(in_field, at_magnitude=True)
+        colors, _ = self.diagram.values.T
+        of_color = stats.cauchy.pdf(colors, np.median(colors), _BROAD_COLOR)
+        self.field_density = of_magnitude * of_color
+
+    def of_stars(self, stars: Ints) -> "Colors":
+        """Return a new model of some of the stars."""
+        diagram = self.diagram.of_rows(stars)
+        sequences = [IsochroneDensity(each.isochrone, diagram) for each in self.sequences]
+        return Colors(diagram, sequences, self.moduli, self.points[stars])
+
+    def sample(self, n: int) -> Ints:
+        """Return at most n stars, evenly spaced in the order of their magnitudes."""
+        by_magnitude = np.lexsort(self.diagram.values.T)
+        return by_magnitude[np.unique(np.linspace(0, len(self.points) - 1, n).astype(np.intp))]
+
+    def is_colder_than_field(self, params: Placement) -> bool:
+        """Return False: a stream, or the halo's turn-off, lies along an isochrone too."""
+        return False
 
     def companion_intensity(self) -> Floats:
         """Return zeros: a pair's colours are too little evidence to matter."""
@@ -134,6 +193,8 @@ class Colors:
 
         `membership` is that under `params`. The profile and the number of members are held fixed.
         """
-        chosen, odds = odds_without_colors(membership, self.likelihood_ratio(params, stars))
+        chosen, odds, weights = choose_fitted_stars(
+            membership, self.likelihood_ratio(params, stars)
+        )
         ratios = (self._ratios(isochrone, moduli, stars[chosen]) for isochrone in isochrones)
-        return np.array([np.log1p(odds * ratio).sum(axis=1) for ratio in ratios])
+        return np.array([np.log1p(odds * ratio) @ weights for ratio in ratios])

@@ -57,6 +57,30 @@ class Component:
         return self.intensity / (self.intensity + others[self.stars])
 
 
+@dataclass
+class Candidate:
+    """A component, and what the search takes it to be.
+
+    Attributes
+    ----------
+    component, log_bayes_factor
+        The fit, and the evidence for it against the field.
+    is_cluster
+        Whether the evidence suffices. If not, it stays in the mixture as a lump in the field, which
+        other components have to stand out from.
+    is_substructure
+        Whether it lies among the members of a cluster. If so, even a lump is part of that cluster.
+    is_settled
+        Whether its evidence is that of an overdensity or a dominant cluster, and stands as it is.
+    """
+
+    component: Component
+    log_bayes_factor: float
+    is_cluster: bool
+    is_substructure: bool = False
+    is_settled: bool = False
+
+
 def fit_component(
     sky: Sky,
     features: FeatureModel[Any],

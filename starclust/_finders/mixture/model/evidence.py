@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from starclust._base import Floats
-from starclust._finders.mixture.model.component import Component
+from starclust._finders.mixture.model.component import Component, best_n_members
 from starclust._finders.mixture.model.features import FeatureModel
 from starclust._finders.mixture.model.sky import Sky
 
@@ -20,10 +20,17 @@ _LARGEST_LOG_CONTRAST = 30
 
 
 def log_bayes_factor(
-    sky: Sky, features: FeatureModel[Any], others: Floats, component: Component
+    sky: Sky,
+    features: FeatureModel[Any],
+    others: Floats,
+    component: Component,
+    excess_variance: float,
 ) -> float:
-    """Return the log of the robust likelihood ratio times the Occam factor."""
-    robust = robust_log_likelihood_ratio(sky, features, others, component)
+    """Return the log of the robust likelihood ratio times the Occam factor.
+
+    `excess_variance` is the fractional variance of all stars about b, over the component's size.
+    """
+    robust = _robust_log_likelihood_ratio(sky, features, others, component, excess_variance)
     # If only a share of the log likelihood stands, the posterior is wider, as if the likelihood
     # were raised to that power. It holds the information of one star at least.
     tempering = np.clip(robust / component.log_likelihood_ratio, 1 / component.n_members, 1)
@@ -48,8 +55,25 @@ def log_occam_factor(
     return of_center + features.log_occam_factor(component.params, stars, membership, profile)
 
 
-def robust_log_likelihood_ratio(
+def log_concentration_ratio(
     sky: Sky, features: FeatureModel[Any], others: Floats, component: Component
+) -> float:
+    """Return ln L of a component, less that of the same features spread like the field."""
+    stars = np.arange(len(others))
+    in_field = sky.density / others
+    in_field[component.stars] *= 1 - component.membership(others)
+    ratios = features.likelihood_ratio(component.params, stars)
+    odds = ratios * sky.density / (others * max(in_field.sum(), 1))
+    n_members = best_n_members(odds, component.n_members, n_steps=8)
+    return component.log_likelihood_ratio - float(np.log1p(n_members * odds).sum() - n_members)
+
+
+def _robust_log_likelihood_ratio(
+    sky: Sky,
+    features: FeatureModel[Any],
+    others: Floats,
+    component: Component,
+    excess_variance: float,
 ) -> float:
     """Return ln L of a component, less what errors in the model of the field could explain.
 
@@ -72,7 +96,7 @@ def robust_log_likelihood_ratio(
     by_features = features.likelihood_ratio(component.params, stars) / others[stars]
     local_odds = by_features * profile.density(sky.points[stars])
     n_field = np.sum(field_density / (others[stars] * (1 + n_members * local_odds)))
-    uniform_odds = by_features * field_density / n_field
+    uniform_odds = by_features * field_density / max(n_field, 1)
     odds = np.array([uniform_odds, local_odds])
 
     # M is the geometric mean of 1 / odds over the members, weighted by what each adds to ln L.
@@ -97,7 +121,7 @@ def robust_log_likelihood_ratio(
         return -min(fit.fun for fit in fits)
 
     scatter = features.field_scatter
-    local_variance = scatter.local**2 + scatter.patchiness**2 * sky.excess_variance(profile)
+    local_variance = scatter.local**2 + scatter.patchiness**2 * excess_variance
     # The log contrasts at which either excess alone would hold all the members.
     all_uniform, all_local = np.diag(np.log1p(n_members / n_doubling))
     with_cluster = highest_log_posterior(np.array([scatter.uniform, np.inf]), all_local)

@@ -81,9 +81,23 @@ class FeatureModel(Protocol[Params]):
     field_scatter: FieldScatter
     #: The log likelihood by which a fit with `Params` must beat one to the positions alone.
     parameter_penalty: float
+    #: f at each star, as it was last fitted, shape (n_stars,).
+    field_density: Floats
 
     def fit_field(self, in_field: Floats) -> None:
         """Fit f, given each star's probability of belonging to the field, shape (n_stars,)."""
+
+    def fit_broad_field(self, in_field: Floats) -> None:
+        """Do as `fit_field` does, with an f too broad to resemble any cluster."""
+
+    def of_stars(self, stars: Ints) -> "FeatureModel[Params]":
+        """Return a new model of only some of the stars, with no field fitted."""
+
+    def sample(self, n: int) -> Ints:
+        """Return at most n stars, chosen fairly and without regard to their positions."""
+
+    def is_colder_than_field(self, params: Params) -> bool:
+        """Return whether no population of the field could have features as narrow as these."""
 
     def companion_intensity(self) -> Floats:
         """Return the intensity of each star as another's binary companion, shape (n_stars,)."""

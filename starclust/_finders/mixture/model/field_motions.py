@@ -21,7 +21,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from starclust._base import Floats, Ints
-from starclust._finders.mixture.model.kernels import gaussian_densities, gaussian_gradients
+from starclust._finders.mixture.model.kernels import (
+    LocalWeights,
+    count_in_pixels,
+    gaussian_densities,
+    gaussian_gradients,
+    weighted_means,
+)
 from starclust._finders.mixture.model.measurements import (
     AU_PER_YEAR,
     MOTION,
@@ -45,25 +51,32 @@ class _Stage(NamedTuple):
 # Round figures for the Galaxy, chosen by judgement.
 #: No population of the field has a smaller velocity dispersion than this, in km/s, or a smaller
 #: depth than this share of its distance. So the field cannot mimic a nearby cluster.
-_LEAST_DISPERSION, _LEAST_DEPTH = 5.0, 0.15
+LEAST_DISPERSION, LEAST_DEPTH = 5.0, 0.15
 #: Farther populations are hotter: from the outer disc (20 km/s at 15 kpc) to the halo (100 km/s at
 #: 80 kpc), none spreads less in proper motion than those limits give at this parallax, in mas.
 _LIMITING_PARALLAX = 0.25
+#: A broad fit raises the floor in motion by this factor, to the 20 km/s of the thin disc.
+_BROADENING = 4.0
 #: Quasars stand still, at Gaia's zero point of parallax and within its systematic errors.
 _QUASAR_MEAN, _QUASAR_SPREAD = (0.0, 0.0, -0.02), 0.03
+#: Gaia has fewer than a hundred quasars in a square degree, and the model allows a few times that.
+#: Without a limit their Gaussian would take the stars of a dwarf galaxy, which barely moves either.
+_MOST_QUASARS = 300
 
 # The size of the model and the effort of the fit, chosen by judgement.
 #: There is a Gaussian for so many stars, within these limits.
 _STARS_PER_GAUSSIAN, _FEWEST_GAUSSIANS, _MOST_GAUSSIANS = 200, 4, 24
 #: Stars are classed by their errors, with at least so many in each of at most so many classes.
 _STARS_PER_CLASS, _MOST_CLASSES = 300, 8
-#: P is worked out for this many levels of error in each class, and is taken to be at least this.
-_LEVELS_PER_CLASS, _LEAST_IN_RANGE = 8, 0.02
+#: P is worked out for this many levels of error in each class.
+_LEVELS_PER_CLASS = 8
+#: A star stands for at most so many before the cuts, or those drawn would swamp those observed.
+_MOST_BEFORE_CUTS = 50
 #: The first fit has both stages. Later ones start from the last fit, and have only the second.
 _ROUGH, _FINE = _Stage(2500, 25), _Stage(12_000, 6)
 #: A cut that removes less than this share of the stars is not worth filling in.
 _NEGLIGIBLE_CUT = 0.005
-#: A cut slows the fit by 1 / P. Each iteration is repeated to make up for it, at most so often.
+#: A cut slows the fit, so each iteration is done 1 / P^2 times, but at most so often.
 _MOST_REPEATS = 3
 #: The weights at a place are averaged over about so many stars around it. So many more, of the
 #: usual weights, keep a rare population from following its noise.
@@ -74,6 +87,13 @@ _N_OUTLIERS, _MOST_OUTLIERS = 10, 0.1
 
 class FieldMotions:
     """The distribution f of the field's astrometry.
+
+    Parameters
+    ----------
+    stars, points
+        The astrometry of the stars, and their positions, shape (n_stars, 2).
+    square_degrees
+        The area that holds so many stars, which limits the number of quasars among them.
 
     Attributes
     ----------
@@ -86,11 +106,13 @@ class FieldMotions:
         The class of each star, shape (n_stars,).
     """
 
-    def __init__(self, stars: Measurements, points: Floats) -> None:
+    def __init__(self, stars: Measurements, points: Floats, square_degrees: float = np.inf) -> None:
         self.stars, self.points = stars, points
         n_stars = len(points)
         self._rng = np.random.default_rng(0)
         self._stages = [_ROUGH, _FINE]
+        self._floor_factor = 1.0
+        self._most_quasars = _MOST_QUASARS * square_degrees / n_stars  # as a share of the stars
 
         n_classes = int(np.clip(n_stars // _STARS_PER_CLASS, 1, _MOST_CLASSES))
         self.classes = (stars.error_rank * n_classes).astype(np.intp)
@@ -99,9 +121,8 @@ class FieldMotions:
             levels, return_index=True, return_inverse=True
         )
 
-        n_gaussians = np.clip(n_stars // _STARS_PER_GAUSSIAN, _FEWEST_GAUSSIANS, _MOST_GAUSSIANS)
-        self.means, self.spreads = self._initial_gaussians(int(n_gaussians))
-        self.weights = np.full((n_classes, len(self.means)), 1 / len(self.means))
+        self._n_classes = n_classes
+        self._start()
 
         # The outliers spread as widely as nine in ten of the stars, and by 0.1 mas at least.
         self._median = np.median(stars.values, axis=0)
@@ -111,20 +132,38 @@ class FieldMotions:
         given = stars.as_given(stars.values, slice(None))
         self._lowest, self._highest = given.min(axis=0), given.max(axis=0)
 
-    def fit(self, in_field: Floats) -> Floats:
+    def fit(self, in_field: Floats, *, broad: bool = False) -> Floats:
         """Fit the stars, weighted by their probability of being field stars, and return f at each.
 
-        Both arrays have the shape (n_stars,).
+        Both arrays have the shape (n_stars,). A `broad` fit raises the floor on the Gaussians'
+        widths.
         """
+        floor_factor = _BROADENING if broad else 1.0
+        if floor_factor != self._floor_factor:
+            self._floor_factor, self._stages = floor_factor, [_ROUGH, _FINE]
+            if broad:
+                self._start()
         for stage in self._stages:
-            sample = self._sample(stage.n_stars)
+            sample = self.stars.sample(stage.n_stars)
             for _ in range(stage.n_iterations):
-                repeats = round(1 / self._share_in_range(sample).mean())
-                for _ in range(min(repeats, _MOST_REPEATS)):
-                    self._em_step(sample, in_field[sample])
+                in_range = self._share_in_range(sample)
+                for repeat in range(min(round(in_range.mean() ** -2), _MOST_REPEATS)):
+                    if repeat > 0:
+                        in_range = self._share_in_range(sample)
+                    self._em_step(sample, in_field[sample], in_range)
         self._stages = [_FINE]
         in_range = self._share_in_range(np.arange(len(in_field)))
-        return self._local_density(in_field) / in_range + self._outliers
+        density = self._local_density(in_field) / in_range + self._outliers
+        return density * self._error_ratio(in_field)
+
+    def _error_ratio(self, in_field: Floats) -> Floats:
+        """Return for each star how much commoner its errors are in the field than in the table.
+
+        That differs from 1 where clusters hold many of the bright stars, or of the faint ones.
+        """
+        bins, overall_share = self.stars.error_bin, in_field.mean()
+        # One more star in each bin keeps the ratio positive.
+        return ((np.bincount(bins, in_field) / overall_share + 1) / (np.bincount(bins) + 1))[bins]
 
     def mean_density(self, value: Floats, errors: Floats) -> float:
         """Return f, averaged over all stars, at one value, (3,), with a covariance, (6,)."""
@@ -133,13 +172,16 @@ class FieldMotions:
         density /= self._share_in_range(self._star_of_level).mean()
         return float(density + self._outlier_density(value))
 
-    def _sample(self, n: int) -> Ints:
-        """Return at most n of the stars, evenly spaced in their order."""
-        return np.unique(np.linspace(0, len(self.points) - 1, n).astype(np.intp))
+    def _start(self) -> None:
+        """Forget any fit, and give all Gaussians their initial shapes and equal weights."""
+        wanted = len(self.points) // _STARS_PER_GAUSSIAN
+        n_gaussians = int(np.clip(wanted, _FEWEST_GAUSSIANS, _MOST_GAUSSIANS))
+        self.means, self.spreads = self._initial_gaussians(n_gaussians)
+        self.weights: Floats = np.full((self._n_classes, len(self.means)), 1 / len(self.means))
 
     def _initial_gaussians(self, n_gaussians: int) -> tuple[Floats, Floats]:
         """Return the means and spreads of slices in parallax, each cut into shells in motion."""
-        values = self.stars.values[self._sample(_FINE.n_stars)]
+        values = self.stars.values[self.stars.sample(_FINE.n_stars)]
         n_slices = {1: n_gaussians, 2: 1, 3: int(np.sqrt(n_gaussians))}[self.stars.ndim]
         # The outer shells hold fewer stars, so as to follow the long tails of the motions.
         shell_edges = 1 - np.linspace(1, 0, n_gaussians // n_slices + 1)[1:-1] ** 1.5
@@ -161,8 +203,9 @@ class FieldMotions:
     def _widen_to_floor(self, means: Floats, spreads: Floats) -> Floats:
         """Widen each Gaussian along any axis in which it is narrower than a field can be."""
         parallax = np.hypot(scale_parallax(means, self.stars.has_parallax), _LIMITING_PARALLAX)
-        in_motion = _LEAST_DISPERSION / AU_PER_YEAR
-        floor = parallax[:, None] * [in_motion, in_motion, _LEAST_DEPTH]  # (n_gaussians, 3)
+        in_motion = LEAST_DISPERSION / AU_PER_YEAR
+        floor = parallax[:, None] * [in_motion, in_motion, LEAST_DEPTH]  # (n_gaussians, 3)
+        floor[:, MOTION] *= self._floor_factor
 
         # In units of the floor, no eigenvalue may be less than 1.
         unit = floor[:, :, None] * floor[:, None, :]
@@ -190,35 +233,35 @@ class FieldMotions:
         return densities
 
     def _share_in_range(self, stars: Ints) -> Floats:
-        """Return P for some stars: the chance that one with their errors passes the table's cuts.
-
-        The three quantities are taken to be independent within each Gaussian.
-        """
+        """Return P for some stars: the chance that one with their errors passes the cuts."""
         is_measured, typical = self.stars.is_measured, self._star_of_level
-        variances = self.stars.variances[typical, None] + np.einsum("kii->ki", self.spreads)
-        sigmas = np.sqrt(variances[..., is_measured])  # (n_levels, n_gaussians, ndim)
-        means = self.means[:, is_measured]
-        within = ndtr((self._highest - means) / sigmas) - ndtr((self._lowest - means) / sigmas)
-        by_level = np.sum(within.prod(axis=2) * self.weights[self.classes[typical]], axis=1)
-        return np.maximum(by_level, _LEAST_IN_RANGE)[self._level_of_star[stars]]
+        # One covariance for each level of error and each Gaussian.
+        covariances = as_matrices(self.stars.errors[typical])[:, None] + self.spreads
+        covariances = covariances[..., is_measured, :][..., is_measured]
+        within = _share_in_box(self.means[:, is_measured], covariances, self._lowest, self._highest)
+        by_level = np.sum(within * self.weights[self.classes[typical]], axis=1)
+        return np.maximum(by_level, 1e-6)[self._level_of_star[stars]]
 
     def _draw(self, stars: Ints) -> Floats:
         """Return a value from the model for each of some stars, with its errors, shape (n, 3)."""
         cumulative = self.weights.cumsum(axis=1)[self.classes[stars], :-1]
         gaussian = np.sum(self._rng.random((len(stars), 1)) > cumulative, axis=1)
+        # Take the symmetric square roots. The axes alone are arbitrary where two are equally long.
         variances, axes = np.linalg.eigh(self.spreads)
-        square_roots = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        square_roots = (axes * np.sqrt(np.maximum(variances, 0))[:, None]) @ axes.transpose(0, 2, 1)
         intrinsic, noise = self._rng.normal(size=(2, len(stars), 3))
         offsets = np.einsum("nij,nj->ni", square_roots[gaussian], intrinsic)
         noise *= np.sqrt(self.stars.variances[stars]) * self.stars.is_measured
         return self.means[gaussian] + offsets + noise
 
-    def _em_step(self, sample: Ints, in_field: Floats) -> None:
+    def _em_step(self, sample: Ints, in_field: Floats, in_range: Floats) -> None:
         """Take one step of expectation-maximisation on some stars, and on those cut away."""
-        values, outliers = self.stars.values[sample], self._outliers[sample]
+        n_in_table = len(sample)
+        values = self.stars.values[sample]
+        outliers = self._outliers[sample] * in_range  # the Gaussians are not divided by P here
 
         # Each star stands for 1 / P before the cuts. Draw one like it, and keep that if it is cut.
-        in_range = self._share_in_range(sample)
+        in_range = np.maximum(in_range, 1 / _MOST_BEFORE_CUTS)
         if in_range.mean() < 1 - _NEGLIGIBLE_CUT:
             drawn = self._draw(sample)
             given = self.stars.as_given(drawn, sample)
@@ -232,15 +275,21 @@ class FieldMotions:
         errors, classes = self.stars.errors[sample], self.classes[sample]
         responsibilities = self._gaussian_densities(values, errors) * self.weights[classes]
         responsibilities *= (in_field / (responsibilities.sum(axis=1) + outliers))[:, None]
-        self._m_step(values, errors, classes, responsibilities)
+        self._m_step(values, errors, classes, responsibilities, n_in_table)
 
     def _m_step(
-        self, values: Floats, errors: Floats, classes: Ints, responsibilities: Floats
+        self,
+        values: Floats,
+        errors: Floats,
+        classes: Ints,
+        responsibilities: Floats,
+        n_in_table: int,
     ) -> None:
         """Update the weights, means and spreads, by the M step of extreme deconvolution.
 
         With V the spread, and g and G the means over a Gaussian's stars of the two gradients of
-        `gaussian_gradients`, the mean moves by d = V g and the spread by V G V - d d^T.
+        `gaussian_gradients`, the mean moves by d = V g and the spread by V G V - d d^T. Of the
+        stars, `n_in_table` were observed and the rest were drawn.
         """
         n_classes, n_gaussians = self.weights.shape
         counts = np.eye(n_classes)[:, classes] @ responsibilities  # (n_classes, n_gaussians)
@@ -248,6 +297,8 @@ class FieldMotions:
 
         # A Dirichlet prior gives each class a star for each Gaussian, shared out as in all classes.
         counts = counts + n_gaussians * totals / totals.sum()
+        quasars = counts[:, -1]  # a view
+        quasars *= min(1, self._most_quasars * n_in_table / quasars.sum())
         self.weights = counts / counts.sum(axis=1, keepdims=True)
 
         by_mean, by_spread = np.zeros((n_gaussians, 3)), np.zeros((n_gaussians, 6))
@@ -271,10 +322,9 @@ class FieldMotions:
         the stars that its Gaussian has there to those that it is expected to have.
         """
         densities = self._gaussian_densities(self.stars.values, self.stars.errors)
-        class_weights: Floats = self.weights.astype(np.float32)[self.classes]
-        n_stars = len(in_field)
+        n_stars, n_gaussians = densities.shape
         if n_stars < _STARS_PER_PLACE:
-            return np.einsum("nk,nk->n", densities, class_weights).astype(float)
+            return np.einsum("nk,nk->n", densities, self.weights[self.classes])
 
         # A Gaussian kernel of sigma pixels averages over 4 pi sigma^2 of them.
         sigma = 2
@@ -282,24 +332,44 @@ class FieldMotions:
         low, high = self.points.min(axis=0), self.points.max(axis=0)
         pixel = np.sqrt(np.prod(high - low) * _STARS_PER_PLACE / (kernel_pixels * n_stars))
         grid = Grid.covering(low, high, pixel, margin=0)
-        pixels = grid.index(self.points)
-        order = np.argsort(pixels, kind="stable")
-        occupied, first = np.unique(pixels[order], return_index=True)
 
-        def stars_around(terms: Floats) -> Floats:
-            """Share each star out by its `terms`; return counts, shape (n_pixels, n_gaussians)."""
-            terms *= (in_field / np.maximum(terms.sum(axis=1), 1e-30)).astype(np.float32)[:, None]
-            maps = np.zeros((terms.shape[1], np.prod(grid.shape)), dtype=np.float32)
-            maps[:, occupied] = np.add.reduceat(terms[order], first).T
-            smoothed = [smooth(image.reshape(grid.shape), sigma).ravel() for image in maps]
+        def stars_around(counts: Floats) -> Floats:
+            """Smooth counts of the shape (n_pixels, n_gaussians), and add the prior's stars."""
+            smoothed = [smooth(image.reshape(grid.shape), sigma).ravel() for image in counts.T]
             return kernel_pixels * np.transpose(smoothed) + _PRIOR_STARS
 
-        local_weights = class_weights
-        factors: Floats = np.ones(1, dtype=np.float32)
+        factors = np.ones((math.prod(grid.shape), n_gaussians))
+        weights = LocalWeights(self.weights, factors, self.classes, grid.index(self.points))
         for _ in range(2):
-            observed = stars_around(densities * local_weights)
-            expected = stars_around(local_weights.copy())
-            factors = factors * (observed / expected).astype(np.float32)
-            local_weights = class_weights * factors[pixels]
-        total = np.einsum("nk,nk->n", densities, local_weights).astype(float)
-        return total / local_weights.sum(axis=1)
+            observed, expected = np.zeros((2, *factors.shape))
+            count_in_pixels(densities, weights, in_field, observed, expected)
+            factors *= stars_around(observed) / stars_around(expected)
+        density = np.empty(n_stars)
+        weighted_means(densities, weights, density)
+        return density
+
+
+def _share_in_box(means: Floats, covariances: Floats, lowest: Floats, highest: Floats) -> Floats:
+    """Return the share of Gaussians, shapes (..., d) and (..., d, d), that lies within a box.
+
+    The box cuts one axis at a time. What passes is replaced by the Gaussian of the same mean and
+    covariance, which is exact if the axes are independent, and close otherwise.
+    """
+    share = np.ones(covariances.shape[:-2])
+    for axis, (low, high) in enumerate(zip(lowest, highest, strict=True)):
+        sigma = np.sqrt(covariances[..., axis, axis])
+        a, b = (low - means[..., axis]) / sigma, (high - means[..., axis]) / sigma
+        passing = ndtr(b) - ndtr(a)
+        share *= passing
+
+        # The mean of a unit Gaussian that is cut to (a, b), and the variance that it loses.
+        at_a, at_b = np.exp(-np.square([a, b]) / 2) / (np.sqrt(2 * np.pi) * (passing + 1e-12))
+        shift = at_a - at_b
+        lost_variance = np.clip(b * at_b - a * at_a + shift**2, 0, 1)
+
+        # The other axes follow by their regression on this one.
+        slopes = covariances[..., axis] / sigma[..., None]
+        means = means + slopes * shift[..., None]
+        outer = slopes[..., :, None] * slopes[..., None, :]
+        covariances = covariances - outer * lost_variance[..., None, None]
+    return share

@@ -173,6 +173,60 @@ def gaussian_gradients(
                 by_spread[k, element] += responsibility * (outer[element] - precision[element])
 
 
+class LocalWeights(NamedTuple):
+    """The weights of Gaussians, as a factor for a star's class times one for its pixel.
+
+    Attributes
+    ----------
+    by_class, by_pixel
+        Shapes (n_classes, n_gaussians) and (n_pixels, n_gaussians).
+    classes, pixels
+        Those of each star, shape (n,).
+    """
+
+    by_class: Floats
+    by_pixel: Floats
+    classes: Ints
+    pixels: Ints
+
+
+@compiled
+def count_in_pixels(
+    densities: Floats, weights: LocalWeights, in_field: Floats, observed: Floats, expected: Floats
+) -> None:
+    """Share out the stars, each counting `in_field`, among the Gaussians in their pixels.
+
+    `observed` gets shares in proportion to the weights times the `densities`, (n, n_gaussians), and
+    `expected` to the weights alone. Both have the shape (n_pixels, n_gaussians).
+    """
+    for i in range(len(densities)):
+        pixel = weights.pixels[i]
+        by_class, by_pixel = weights.by_class[weights.classes[i]], weights.by_pixel[pixel]
+        total_weight = total_density = 0.0
+        for k in range(len(by_class)):
+            total_weight += by_class[k] * by_pixel[k]
+            total_density += by_class[k] * by_pixel[k] * densities[i, k]
+        per_weight = in_field[i] / total_weight
+        per_density = in_field[i] / max(total_density, 1e-30)
+        for k in range(len(by_class)):
+            weight = by_class[k] * by_pixel[k]
+            observed[pixel, k] += weight * densities[i, k] * per_density
+            expected[pixel, k] += weight * per_weight
+
+
+@compiled
+def weighted_means(densities: Floats, weights: LocalWeights, out: Floats) -> None:
+    """Fill `out`, shape (n,), with the weighted mean of each row of `densities`."""
+    for i in range(len(densities)):
+        by_class = weights.by_class[weights.classes[i]]
+        by_pixel = weights.by_pixel[weights.pixels[i]]
+        total_weight = total_density = 0.0
+        for k in range(len(by_class)):
+            total_weight += by_class[k] * by_pixel[k]
+            total_density += by_class[k] * by_pixel[k] * densities[i, k]
+        out[i] = total_density / total_weight
+
+
 @compiled
 def sequence_densities(
     values: Floats,

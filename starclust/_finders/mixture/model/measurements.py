@@ -5,7 +5,8 @@ star's axes are those of the field's centre, carried to the star along a great c
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import astropy.units as u
 import numpy as np
@@ -26,6 +27,9 @@ ROWS, COLUMNS = np.array([[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
 #: Without parallaxes, distances are guessed from this transverse speed in km/s. It is a round
 #: figure for stars of the disc.
 _TYPICAL_SPEED = 40.0
+#: How common errors of each size are, in the field and in a cluster, is counted in so many bins.
+#: By judgement: for Gaia they are about half a magnitude wide.
+N_ERROR_BINS = 10
 
 
 def as_rows(matrices: Floats) -> Floats:
@@ -70,6 +74,9 @@ class Measurements:
         The cosine and the sine of `turn_at`, shape (2, n).
     error_rank
         The share of the stars that have smaller errors, shape (n,). It stands for faintness.
+    by_error
+        The stars in the order of their errors, shape (n,). It depends on the astrometry alone, so
+        that samples taken from it are the same wherever the stars lie, and in whatever order.
     are_estimated
         Whether any of the errors were estimated.
     """
@@ -80,6 +87,7 @@ class Measurements:
     axes: Floats
     turn: Floats
     error_rank: Floats
+    by_error: Ints
     are_estimated: bool
 
     @classmethod
@@ -122,8 +130,10 @@ class Measurements:
         # Stars with equal errors share the middle of their ranks.
         _, level, counts = np.unique(variances.sum(axis=1), return_inverse=True, return_counts=True)
         error_rank = ((np.cumsum(counts) - counts / 2) / n_stars)[level]
+        # Their order comes from the last digits of their values, which say nothing about them.
+        by_error = np.lexsort((values.sum(axis=1) * 1000 * np.pi % 1, error_rank))
         axes, turn = axes_at(frame, points), np.array([cos, sin])
-        return cls(padded, errors, is_measured, axes, turn, error_rank, are_estimated)
+        return cls(padded, errors, is_measured, axes, turn, error_rank, by_error, are_estimated)
 
     @property
     def ndim(self) -> int:
@@ -139,6 +149,28 @@ class Measurements:
     def variances(self) -> Floats:
         """The diagonal of `errors`, shape (n, 3)."""
         return self.errors[:, XX : ZZ + 1]
+
+    @cached_property
+    def error_bin(self) -> Ints:
+        """The one of `N_ERROR_BINS` equal bins of `error_rank` that each star is in."""
+        return (self.error_rank * N_ERROR_BINS).astype(np.intp)
+
+    def sample(self, n: int) -> Ints:
+        """Return at most n of the stars, evenly spaced in the order of their errors."""
+        return self.by_error[np.unique(np.linspace(0, len(self.values) - 1, n).astype(np.intp))]
+
+    def of_stars(self, stars: Ints) -> "Measurements":
+        """Return the measurements of a fair sample of the stars, which keep their ranks."""
+        place_in_order = np.argsort(self.by_error)[stars]
+        return replace(
+            self,
+            values=self.values[stars],
+            errors=self.errors[stars],
+            axes=self.axes[stars],
+            turn=self.turn[:, stars],
+            error_rank=self.error_rank[stars],
+            by_error=np.argsort(place_in_order),
+        )
 
     def as_given(self, values: Floats, stars: Ints | slice) -> Floats:
         """Turn values at some stars, shape (n, 3), back into the table's columns, (n, ndim)."""

@@ -1,5 +1,8 @@
 """Proper motion and parallax as the features of a search: a cluster's against the field's."""
 
+from functools import cached_property
+
+import astropy.units as u
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -20,11 +23,14 @@ _PAIRS_PER_E_FOLD = 0.005
 #: freedom.
 _PAIR_DOF = 3.0
 #: `Motions.initial_params` tries the motions of so many stars.
-_TRIAL_STARS = 30
+_TRIAL_STARS = 100
 
 
 class Motions:
-    """The `FeatureModel` of stars that move together."""
+    """The `FeatureModel` of stars that move together.
+
+    The stars lie at `points`, shape (n_stars, 2), and are a `sampled_share` of the table's.
+    """
 
     #: It is about 1 where motions are shuffled. Real fields hold faint moving groups besides, and
     #: it was tuned on the real fields of benchmarks/motions.py to keep those out.
@@ -35,17 +41,45 @@ class Motions:
     #: Akaike's criterion: 1 for each of seven parameters.
     parameter_penalty = 7.0
 
-    def __init__(self, measurements: Measurements, frame: Frame, points: Floats) -> None:
+    def __init__(
+        self, measurements: Measurements, frame: Frame, points: Floats, sampled_share: float = 1
+    ) -> None:
         self.measurements, self.frame, self.points = measurements, frame, points
-        self.field = FieldMotions(measurements, points)
+        square_degrees = np.inf
+        if frame.on_sky:
+            square_degrees = np.prod(np.ptp(points, axis=0) * frame.unit.to(u.deg))
+        self.field = FieldMotions(measurements, points, square_degrees * sampled_share)
+        self._sampled_share = sampled_share
         self.cluster = ClusterMotions(measurements, frame)
 
     def fit_field(self, in_field: Floats) -> None:
         """Fit the field's Gaussians."""
         self.field_density = self.field.fit(in_field)
 
+    def fit_broad_field(self, in_field: Floats) -> None:
+        """Fit the field with Gaussians that are all several times as hot as a cluster."""
+        self.field_density = self.field.fit(in_field, broad=True)
+
+    def of_stars(self, stars: Ints) -> "Motions":
+        """Return a new model of some of the stars."""
+        share = self._sampled_share * len(stars) / len(self.points)
+        return Motions(self.measurements.of_stars(stars), self.frame, self.points[stars], share)
+
+    def sample(self, n: int) -> Ints:
+        """Return at most n stars, with errors of all sizes."""
+        return self.measurements.sample(n)
+
+    def is_colder_than_field(self, params: Motion) -> bool:
+        """Compare a cluster's velocity dispersion with the least that a field has."""
+        return self.cluster.is_colder_than_field(params)
+
     def companion_intensity(self) -> Floats:
-        """Return the intensity of each star as the companion of a better measured one.
+        """Return the intensity of each star as the companion of a better measured one."""
+        return self._companion_density / self.field_density
+
+    @cached_property
+    def _companion_density(self) -> Floats:
+        """The density of companions at each star, in position and astrometry.
 
         A wide binary moves together too, and would pass for the core of a cluster. Separations s
         are taken to be even in their logarithm (Opik's law), so that the density of companions on
@@ -66,7 +100,7 @@ class Motions:
             on_sky = _PAIRS_PER_E_FOLD / (2 * np.pi * separation**2)
             is_secondary = np.where(rank == rank[primary], index > primary, rank > rank[primary])
             density += is_secondary * in_motion * on_sky
-        return density / self.field_density
+        return density
 
     def likelihood_ratio(self, params: Motion, stars: Ints) -> Floats:
         """Return c / f, in astrometry and in the size of its errors."""
@@ -110,14 +144,16 @@ class Motions:
         volume = np.sqrt((measurements.variances + seed_variances).prod(axis=1))
         rarity = 1 / (self.field_density * volume)
         stars, score = motion_seeds(
-            seed_stars, measurements.error_rank, rarity, lambda: self.field_density
+            seed_stars, measurements.by_error, rarity, lambda: self.field_density
         )
         return Seeds(stars, score, lambda k: self.cluster.like_star(stars[k]))
 
     def initial_params(self, stars: Ints, membership: Floats) -> Motion:
         """Return the motion that most stars share, of those of likely, well measured members."""
         promise = membership * (1.1 - self.measurements.error_rank[stars])
-        tried = stars[np.argsort(-promise, kind="stable")[:_TRIAL_STARS]]
+        # The ranks grow geometrically, as the best measured stars may all be in the foreground.
+        ranks = np.unique(np.geomspace(1, max(len(stars) // 2, 1), _TRIAL_STARS).astype(int)) - 1
+        tried = stars[np.argsort(-promise, kind="stable")[ranks]]
 
         def log_likelihood(motion: Motion) -> float:
             return np.log1p(membership * (self.likelihood_ratio(motion, stars) - 1)).sum()

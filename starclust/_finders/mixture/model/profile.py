@@ -5,6 +5,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from starclust._base import Floats
 from starclust._field import Field
@@ -15,6 +16,8 @@ DEGREES_OF_FREEDOM = (1.0, 2.0, 4.0, 16.0)
 _ROUND_STARS = 15
 #: Integrals over the footprint are sums over so many points of equal weight, so they resolve 0.2%.
 _N_NODES = 512
+#: The M steps of `SkyProfile.confined_to`, by judgement.
+_CONFINED_STEPS = 20
 
 
 class _Nodes(NamedTuple):
@@ -96,6 +99,20 @@ class SkyProfile:
         squared_radius = min(squared_radius, 4 * self.field.size / np.pi)
         squared_axes *= squared_radius / np.sqrt(squared_axes.prod())
         return replace(self, center=center, shape=directions * squared_axes @ directions.T)
+
+    def confined_to(
+        self, area: shapely.Geometry, points: Floats, membership: Floats, smallest: float
+    ) -> "SkyProfile":
+        """Return the profile that fits some stars best, of those centred within a convex `area`."""
+
+        def moved_inside(profile: SkyProfile) -> SkyProfile:
+            nearest, _ = shapely.shortest_line(area, shapely.Point(profile.center)).coords
+            return replace(profile, center=np.array(nearest))
+
+        profile = moved_inside(self)
+        for _ in range(_CONFINED_STEPS):
+            profile = moved_inside(profile.m_step(points, membership, smallest))
+        return profile
 
     def with_best_dof(self, points: Floats, membership: Floats) -> "SkyProfile":
         """Return the profile with the one of `DEGREES_OF_FREEDOM` that fits some stars best."""

@@ -2,18 +2,31 @@
 
 import heapq
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from starclust._base import Floats, Ints
-from starclust._finders.mixture.model.component import Component, against_new_field, fit_component
+from starclust._finders.mixture.model.component import (
+    Candidate,
+    Component,
+    against_new_field,
+    fit_component,
+)
+from starclust._finders.mixture.model.dominant import (
+    BROAD_THEN_FREE,
+    Dominant,
+    find_dominant,
+    fit_field,
+)
 from starclust._finders.mixture.model.evidence import log_bayes_factor, log_occam_factor
-from starclust._finders.mixture.model.features import FeatureModel, Seeds, SeedScores
+from starclust._finders.mixture.model.features import FeatureModel, Seeds
+from starclust._finders.mixture.model.merging import merge_components, saddle_ratio
 from starclust._finders.mixture.model.profile import SkyProfile
 from starclust._finders.mixture.model.sky import Sky
+from starclust._finders.mixture.model.splitting import classification_entropy, split_component
 
 # These limit the effort of a search, and were chosen by judgement.
 #: Seeds are fitted in the order of their rough ln L, down to this, until so many fail in a row.
@@ -28,6 +41,17 @@ _LEAST_OCCAM_PENALTY = 10.0
 _BATCH = 512
 #: The field is fitted again without the clusters, and searched again, at most so often.
 _MOST_ROUNDS = 3
+#: The field has let go of the clusters once a refit adds less than this share to their members.
+_SETTLED_GROWTH = 0.03
+#: Clusters that hold this share of a dominant one's members can grow to take the rest.
+_CORE_SHARE = 0.2
+#: It is one cluster, and no blend, if one of them holds this share of what all of them hold.
+_UNRIVALLED_SHARE = 0.75
+#: A component of fewer members is not split, as the seeds can resolve what it could hide.
+_FEWEST_TO_SPLIT = 50
+#: The density between the halves must fall below this share of the lower. Tuned on the scorecard:
+#: neighbours in Orion have 0.25 or less, and the two ends of one group in Ophiuchus have 0.43.
+_SPLITTING_SADDLE = 1 / 3
 
 
 class Overdensity(NamedTuple):
@@ -36,30 +60,6 @@ class Overdensity(NamedTuple):
     outline: shapely.Geometry
     center: Floats
     log_bayes_factor: float
-
-
-@dataclass
-class Candidate:
-    """A component, and what the search takes it to be.
-
-    Attributes
-    ----------
-    component, log_bayes_factor
-        The fit, and the evidence for it against the field.
-    is_cluster
-        Whether the evidence suffices. If not, it stays in the mixture as a lump in the field, which
-        other components have to stand out from.
-    is_substructure
-        Whether it lies among the members of a cluster. If so, even a lump is part of that cluster.
-    is_overdensity
-        Whether its evidence is that of an `Overdensity`.
-    """
-
-    component: Component
-    log_bayes_factor: float
-    is_cluster: bool
-    is_substructure: bool = False
-    is_overdensity: bool = False
 
 
 class _QueuedSeed(NamedTuple):
@@ -95,27 +95,45 @@ class Mixture:
     ) -> None:
         self.sky, self.features = sky, features
         self.threshold, self._min_members = threshold, min_members
-        self._start_from_field(np.ones(len(sky.points)))
+        features.fit_field(np.ones(len(sky.points)))
+        self._start_from_field()
 
     def search(self, overdensities: Iterable[Overdensity] = ()) -> None:
         """Find the clusters, and explain with them all that a search by position found."""
         seeds = self.features.seeds()
-        chosen = np.arange(len(seeds.stars))
-        for round_number in range(_MOST_ROUNDS):
+        chosen: Ints = np.arange(len(seeds.stars))
+
+        # A cold component that dominates the table may be a blend, which the seeds can take apart.
+        # A warm one is most of the table, and would only mislead them, so it goes first.
+        dominant = find_dominant(self.sky, self.features, self.threshold)
+        if dominant is None or dominant.is_cold:
+            chosen = self._fit_best_seeds(seeds, chosen)
+            self._drop_lumps()
+            self._split_clusters()
+        is_dominated = dominant is not None and self._include(dominant)
+        for overdensity in overdensities:
+            self._explain(overdensity)
+        if not self.candidates:
+            return
+
+        # The first field was fitted to the clusters' stars too, and lets go of them only slowly.
+        if is_dominated:
+            for broad in BROAD_THEN_FREE:
+                self._refit_all(broad)
+        else:
+            n_members = self._n_members()
+            self._refit_all()
+            if self._n_members() > (1 + _SETTLED_GROWTH) * n_members:
+                self._refit_all()
+
+        # Against the cleaner field, more clusters may stand out.
+        for _ in range(_MOST_ROUNDS - 1):
             n_before = len(self._clusters())
-            scores = seeds.score(chosen, self.total)
-            is_kept = scores.log_likelihood_ratio > _WEAKEST_KEPT_SEED
-            self._fit_best_seeds(seeds, chosen, scores)
-            if round_number == 0 and overdensities:
-                self._drop_lumps()
-                for overdensity in overdensities:
-                    self._explain(overdensity)
+            self._split_clusters()
+            chosen = self._fit_best_seeds(seeds, chosen)
             if len(self._clusters()) == n_before:
                 break
             self._refit_all()
-            if round_number == 0:  # the first field held the clusters, and lets go only slowly
-                self._refit_all()
-            chosen = chosen[is_kept]
 
     def probability(self, component: Component) -> Floats:
         """Return the probability that each of a candidate's `stars` belongs to it."""
@@ -126,13 +144,15 @@ class Mixture:
     def _clusters(self) -> list[Candidate]:
         return [candidate for candidate in self.candidates if candidate.is_cluster]
 
-    def _start_from_field(self, in_field: Floats) -> None:
-        """Fit f to stars of these weights, and make the field all of the mixture."""
-        self.features.fit_field(in_field)
+    def _n_members(self) -> float:
+        return sum(cluster.component.n_members for cluster in self._clusters())
+
+    def _start_from_field(self) -> None:
+        """Make the field all of the mixture."""
         self._companions = self.features.companion_intensity()
         self.candidates: list[Candidate] = []
         self.total = self.sky.density + self._companions
-        self._cluster_intensity = np.zeros(len(in_field))
+        self._cluster_intensity = np.zeros(len(self.total))
 
     def _add(self, candidate: Candidate) -> None:
         stars, intensity = candidate.component.stars, candidate.component.intensity
@@ -158,12 +178,14 @@ class Mixture:
             self.sky, self.features, self.total, profile, params, n_members, **options
         )
 
-    def _fit_best_seeds(self, seeds: Seeds, chosen: Ints, scores: SeedScores) -> None:
-        """Fit components on the `chosen` seeds, best first, and keep their `scores` up to date.
+    def _fit_best_seeds(self, seeds: Seeds, chosen: Ints) -> Ints:
+        """Fit components on the `chosen` seeds, best first; return those worth another round.
 
         A score can only fall as components are added. So a seed is scored again only when it comes
         to the top of the queue (a lazy greedy search).
         """
+        scores = seeds.score(chosen, self.total)
+        kept = chosen[scores.log_likelihood_ratio > _WEAKEST_KEPT_SEED]
         queue: list[_QueuedSeed] = []
 
         def enqueue(positions: Ints) -> None:
@@ -205,6 +227,7 @@ class Mixture:
             else:
                 n_failures = 0
                 self._add(candidate)
+        return kept
 
     def _judge(self, component: Component) -> Candidate | None:
         """Weigh a component that is not in `total`; return None if chance would explain it."""
@@ -215,7 +238,7 @@ class Mixture:
             return None
 
         # It is no chance, but may yet be a flaw in the model of the field.
-        evidence = log_bayes_factor(*model, component)
+        evidence = log_bayes_factor(*model, component, self.sky.excess_variance(component.profile))
         membership = component.membership(self.total)
         n_likely = np.count_nonzero(membership > 1 / 2)
         is_cluster = bool(evidence >= self.threshold and n_likely >= self._min_members)
@@ -248,19 +271,78 @@ class Mixture:
         with_features = self._fit(by_position.profile, params, n_excess)
         improvement = with_features.log_likelihood_ratio - by_position.log_likelihood_ratio
         best = with_features if improvement > self.features.parameter_penalty else by_position
-        self._add(
-            Candidate(best, overdensity.log_bayes_factor, is_cluster=True, is_overdensity=True)
-        )
+        self._add(Candidate(best, overdensity.log_bayes_factor, is_cluster=True, is_settled=True))
 
-    def _refit_all(self) -> None:
+    def _include(self, dominant: Dominant) -> bool:
+        """Add a dominant component, unless its core was found; return whether it is one cluster."""
+        stars = self.sky.stars_around(dominant.profile)
+        n_members = dominant.share * len(self.total)
+        ratios = self.features.likelihood_ratio(dominant.params, stars)
+        intensity = n_members * dominant.profile.density(self.sky.points[stars]) * ratios
+        membership = intensity / (intensity + self.sky.density[stars])
+
+        membership_of_all = np.zeros(len(self.total))
+        membership_of_all[stars] = membership / membership.sum()
+
+        def share_held(parts: list[Candidate]) -> float:
+            fits = [part.component for part in parts if part.component.params is not None]
+            return sum(float(membership_of_all[f.stars] @ self.probability(f)) for f in fits)
+
+        clusters = merge_components(self.features, self.candidates)
+        shares = [share_held(parts) for parts in clusters]
+        if sum(shares) < _CORE_SHARE:
+            component = Component(dominant.profile, dominant.params, n_members, stars, intensity, 0)
+            self._add(Candidate(component, dominant.log_bayes_factor, True, is_settled=True))
+            return True
+        if max(shares) < _UNRIVALLED_SHARE * sum(shares):
+            return False
+        main, *_ = clusters[int(np.argmax(shares))]
+        main.is_settled = True
+        return True
+
+    def _split_clusters(self) -> None:
+        """Replace each component by two, if those fit better and are separate peaks."""
+        waiting = self._clusters()
+        while waiting:
+            whole = waiting.pop()
+            component = whole.component
+            if component.params is None or component.n_members < _FEWEST_TO_SPLIT:
+                continue
+            if whole.log_bayes_factor < 2 * self.threshold:  # too little evidence for two clusters
+                continue
+            self._remove(whole)
+            halves = self._halves_of(whole)
+            for candidate in halves or [whole]:
+                self._add(candidate)
+            waiting += halves
+
+    def _halves_of(self, whole: Candidate) -> list[Candidate]:
+        """Return two clusters for one that is not in `total`, or none if it is better as it is."""
+        model = self.sky, self.features, self.total
+        halves = split_component(*model, whole.component, self.threshold + _LEAST_OCCAM_PENALTY)
+        smaller, larger = sorted(halves, key=lambda half: half.n_members)
+        if smaller.n_members < 2 * self._min_members:
+            return []
+        evidence = smaller.log_likelihood_ratio + log_occam_factor(*model, smaller)
+        entropy = classification_entropy(halves, self.total)
+        if evidence - entropy < self.threshold:
+            return []
+        if saddle_ratio(self.features, *halves) > _SPLITTING_SADDLE:
+            return []
+        return [
+            replace(whole, component=larger),
+            Candidate(smaller, min(evidence, whole.log_bayes_factor), is_cluster=True),
+        ]
+
+    def _refit_all(self, broad: bool = False) -> None:
         """Fit the field without the clusters, and then each cluster beside the others."""
         clusters = self._clusters()
         in_field = np.ones(len(self.total))
         for cluster in clusters:
             in_field[cluster.component.stars] -= self.probability(cluster.component)
         in_field = np.maximum(in_field, 0)
-        self.sky.refit(in_field)
-        self._start_from_field(in_field)
+        fit_field(self.sky, self.features, in_field, broad)
+        self._start_from_field()
         for cluster in clusters:
             cluster.component = against_new_field(self.sky, self.features, cluster.component)
             self._add(cluster)
@@ -268,10 +350,12 @@ class Mixture:
         for cluster in clusters:
             self._remove(cluster)
             old = cluster.component
-            new = self._fit(old.profile, old.params, old.n_members, thorough=True)
-            if new.params is not None:
+            new = self._fit(old.profile, old.params, old.n_members, thorough=not broad)
+            if new.n_members < 1:
+                continue
+            if new.params is not None and not broad:
                 new = self._drop_needless_features(new)
-            if cluster.is_overdensity or new.params is None or self._still_stands(new):
+            if broad or cluster.is_settled or new.params is None or self._still_stands(new):
                 # A field fitted without a cluster flatters it, so the first Bayes factor is kept.
                 self._add(replace(cluster, component=new))
 

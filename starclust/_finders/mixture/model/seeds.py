@@ -40,7 +40,7 @@ class _Sample(NamedTuple):
 
     Attributes
     ----------
-    index
+    stars
         The index of each among all the stars searched, shape (n,).
     blocks
         Their blocks.
@@ -52,7 +52,7 @@ class _Sample(NamedTuple):
         What the kernel needs to know of each star.
     """
 
-    index: Ints
+    stars: Ints
     blocks: Blocks
     share: float
     seeds: Ints
@@ -60,7 +60,7 @@ class _Sample(NamedTuple):
 
 
 def motion_seeds(
-    stars: SeedStars, error_rank: Floats, rarity: Floats, field_density: Callable[[], Floats]
+    stars: SeedStars, by_error: Ints, rarity: Floats, field_density: Callable[[], Floats]
 ) -> tuple[Ints, Scorer]:
     """Return the `stars` and the `score` of `Seeds` that move like one star each.
 
@@ -68,18 +68,15 @@ def motion_seeds(
     ----------
     stars
         All the stars searched.
-    error_rank
-        For each, the share of the stars that have smaller errors.
+    by_error
+        Their indices, from the best measured to the worst.
     rarity
         For each, a number that is large if few field stars could be mistaken for it.
     field_density
         Returns f(t) at each star, as it is fitted at the time.
     """
-    n_stars = len(error_rank)
+    n_stars = len(by_error)
     stars = SeedStars(*(array.astype(np.float32) for array in stars))
-    # Multiples of the golden ratio put equal errors in an order that is unrelated to position.
-    tie_breaker = np.arange(n_stars) * (np.sqrt(5) - 1) / 2 % 1
-    by_error = np.lexsort((tie_breaker, error_rank))
     by_rarity = np.argsort(-rarity, kind="stable")
 
     def sample_of(chosen: Ints, share: float, seeded: Ints) -> _Sample:
@@ -100,7 +97,7 @@ def motion_seeds(
         samples.append(sample_of(by_rarity[:count], 1.0, by_rarity))
 
     def score(sample: _Sample, seeds: Ints, intensity: Floats) -> SeedScores:
-        arguments = sample.data, sample.index, sample.share, intensity, field_density()
+        arguments = sample.data, sample.stars, sample.share, intensity, field_density()
         return _run_kernel(score_by_motion, seeds, sample, *arguments)
 
     return _concatenate(samples, score)
@@ -131,8 +128,8 @@ def ratio_seeds(points: Floats, ratios: Iterable[Floats]) -> tuple[Ints, Ints, S
             chosen = chosen[: len(chosen) // _THINNING]
 
     def score(sample: _Sample, seeds: Ints, intensity: Floats) -> SeedScores:
-        ratios = sample.data / intensity[sample.index]
-        return _run_kernel(score_by_ratio, seeds, sample, points[sample.index], ratios)
+        ratios = sample.data / intensity[sample.stars]
+        return _run_kernel(score_by_ratio, seeds, sample, points[sample.stars], ratios)
 
     stars, scorer = _concatenate(samples, score)
     return stars, np.concatenate(kinds), scorer
@@ -179,7 +176,7 @@ def _concatenate(
                 scores[:, places] = score_sample(sample, seeds, intensity)
         return SeedScores(*scores)
 
-    stars = [sample.index[sample.seeds] for sample in samples]
+    stars = [sample.stars[sample.seeds] for sample in samples]
     return np.concatenate([np.zeros(0, dtype=np.intp), *stars]), score
 
 

@@ -1,5 +1,7 @@
 """The stars of a search on the sky, and the density of the field among them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from starclust._background import Background
@@ -30,30 +32,63 @@ class Sky:
     """
 
     def __init__(self, field: Field, background: Background, stars: Ints) -> None:
-        self.field, self.background = field, background
+        self.field, self.background, self.stars = field, background, stars
         self.points = field.points[stars]
         share_with_features = len(stars) / len(field.points)
         all_stars = field.grid.lookup(background.density, self.points).astype(float)
         self.density = all_stars * share_with_features
         self._by_x = np.argsort(self.points[:, 0], kind="stable")
         self._sorted_x, self._sorted_y = self.points[self._by_x].T.copy()
+        self._doubts_background = False
+
+    def of_stars(self, stars: Ints) -> "Sky":
+        """Return the sky of a fair sample of the stars, without the shape of a fitted background.
+
+        It is for the fit of a cluster that fills the frame, which that shape may have followed.
+        """
+        background = self.background
+        if self._is_fitted:
+            even = np.full_like(background.density, len(self.field.points) / self.field.size)
+            background = replace(background, density=even)
+        return Sky(self.field, background, self.stars[stars])
+
+    def flatten(self, in_field: Floats) -> None:
+        """Make b even, because the background may have followed a cluster that fills the frame.
+
+        `in_field` is each star's probability of being a field star. From here on, `refit` returns
+        to the background only if that suits the field stars better.
+        """
+        if self._is_fitted:
+            self._doubts_background = True
+            self.density = np.full(len(in_field), (in_field.sum() + 1) / self.field.size)
 
     def refit(self, in_field: Floats) -> None:
-        """Multiply the background by a smooth correction, to fit the stars that are the field's.
-
-        `in_field` is each star's probability of that. A background that the user gave is kept.
-        """
-        grid, background = self.field.grid, self.background
-        if background.kind not in ("local", "global"):
+        """Multiply the background by a smooth correction, to fit the stars that are the field's."""
+        if not self._is_fitted:
             return
+        trials = [self._corrected(self.background.density, in_field)]
+        if self._doubts_background:
+            trials.append(self._corrected(np.ones_like(self.background.density), in_field))
+        # All hold the same number of stars, so this is their Poisson log likelihood.
+        self.density = max(trials, key=lambda density: in_field @ np.log(density))
+
+    @property
+    def _is_fitted(self) -> bool:
+        """Whether the background came from these stars. One that the user gave is kept."""
+        return self.background.kind in ("local", "global")
+
+    def _corrected(self, image: Floats, in_field: Floats) -> Floats:
+        """Return at each star a map on the field's grid, times the surface that fits it best."""
+        grid = self.field.grid
         factor = max(1, round(np.sqrt(self.field.coverage.size / _N_BLOCKS)))
         counts = block_sum(grid.count(self.points, in_field), factor).astype(float)
-        expected = block_sum(background.density * self.field.coverage, factor) * grid.pixel_size
+        expected = block_sum(image * self.field.coverage, factor) * grid.pixel_size
         mean_expected = float(expected[expected > 0].mean())
-        fit = fit_constant if background.kind == "global" else fit_surface
+        fit = fit_constant if self.background.kind == "global" else fit_surface
         surface = fit(counts, expected.astype(float) / mean_expected)
-        correction = expand(surface.rate / mean_expected, factor, grid.shape)
-        self.density = grid.lookup(background.density * correction, self.points)
+        density = image * expand(surface.rate / mean_expected, factor, grid.shape)
+        n_expected = np.sum(density * self.field.coverage, dtype=float) * grid.pixel_size
+        return grid.lookup(density, self.points) * (max(in_field.sum(), 1) / n_expected)
 
     def excess_variance(self, profile: SkyProfile) -> float:
         """Return the field's fractional variance, beyond Poisson, over the size of a cluster."""
@@ -61,13 +96,17 @@ class Sky:
         return float(self.background.scatter(pixel, profile.radius)[0])
 
     def spacing(self, center: Floats) -> float:
-        """Return the radius that holds one field star, 1 / sqrt(pi b), near a place."""
+        """Return the radius that holds one star near a place: 1 / sqrt(pi b).
+
+        b is taken to be at least the mean density of all stars, as a table may have no field.
+        """
         x, y = center
         # Of the hundred stars that are nearest in x, take b at the one that is nearest in y.
         strip = np.searchsorted(self._sorted_x, x) + np.arange(-50, 50)
         strip = np.clip(strip, 0, len(self.points) - 1)
         star = self._by_x[strip[np.argmin(np.abs(self._sorted_y[strip] - y))]]
-        return float(np.pi * self.density[star]) ** -0.5
+        density = max(self.density[star], len(self.points) / self.field.size)
+        return float(np.pi * density) ** -0.5
 
     def stars_around(self, profile: SkyProfile, fewest: int = _FEWEST_NEIGHBORS) -> Ints:
         """Return the stars within reach of a cluster, or about the `fewest` nearest if more."""
