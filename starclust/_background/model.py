@@ -201,7 +201,8 @@ class _Part:
 
     def fit(self, is_local: bool, scale: float | None) -> _PartFit:
         """Fit the free blocks; a local background follows details down to `scale`, if given."""
-        counts, ridges, n_ridges = self._counts, np.ones(self.masked.shape), 0
+        counts, n_ridges = self._counts, 0
+        ridges: Floats = np.ones(counts.shape)
         if is_local and scale is not None:
             surface = fit_surface(counts, self._exposure, scale / self.block_side)
         elif is_local and not self._is_filled:  # corners and scraps say nothing of the middle

@@ -39,7 +39,7 @@ class Profile:
     log_occam: float
 
 
-@dataclass(frozen=True)
+@dataclass
 class _LinearModel:
     """A `newton.PoissonModel` with a `design` matrix of shape (n_strips, n_coefficients)."""
 

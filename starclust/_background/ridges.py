@@ -87,7 +87,8 @@ class _Model:
         self._u, self._v = axes.coordinates(cells.places)
         self._terms = _terms(self._u, self._v)
         #: The middles of the strips, and the log rate in each.
-        self._strips = self._profile = np.zeros(N_STRIPS)
+        self._strips: Floats = np.zeros(N_STRIPS)
+        self._profile: Floats = np.zeros(N_STRIPS)
 
     def log_rate(self, coefficients: Floats) -> Floats:
         """Return profile(s) + tilt * u at each cell."""
@@ -113,8 +114,10 @@ class _Model:
         s = self._v - self._terms @ coefficients[:-1]
         strip = _strip_of(s, N_STRIPS)
         tilted = self.exposure * np.exp(coefficients[-1] * self._u)
-        sums = np.bincount(strip, self.counts), np.bincount(strip, tilted)
-        profile = relax(fit_profile(*sums), *sums) if is_last else fit_profile(*sums)
+        counts, exposure = (np.bincount(strip, m).astype(float) for m in (self.counts, tilted))
+        profile = fit_profile(counts, exposure)
+        if is_last:
+            profile = relax(profile, counts, exposure)
         self._strips = s.min() + (np.arange(N_STRIPS) + 0.5) * np.ptp(s) / N_STRIPS
         self._profile = profile.log_rate
         return profile.log_occam
@@ -129,7 +132,7 @@ def _terms(u: Floats, v: Floats) -> Floats:
 def fit_ridge(counts: Floats, exposure: Floats, start: Trial) -> Term:
     """Fit a ridge to two plane maps, by fitting its profile and its shape in turn."""
     penalty = np.diag(_PRIOR_WIDTHS**-2)
-    coefficients = np.zeros(len(penalty))
+    coefficients: Floats = np.zeros(len(penalty))
     coefficients[2] = start.bend
     model, log_evidence = _Model(Cells.of(counts, exposure, _FIT_SIDE), start.axes), -np.inf
     for _ in range(_MOST_ROUNDS):
