@@ -32,8 +32,14 @@ _MASSES = (
 )
 _METALLICITIES = ("MH", "[Fe/H]_init", "[Fe/H]", "metallicity")
 _METAL_FRACTIONS = ("Zini", "Z")
-#: Such as logAge, log(age/yr), log10_isochrone_age_yr, Age (Myr) and logt.
-_AGE = re.compile(r"(?P<log>log(10)?)?(isochrone)?(age|(?<=log)t)(in)?((?P<unit>[mg]?yr)s?)?")
+#: Such as logAge, log(age/yr), log10_isochrone_age_yr, Age (Myr), logt and t/Gyr.
+_AGE = re.compile(
+    r"(?P<log>log(10)?)?(isochrone)?(age|(?<=log)t|t(?=[mg]?yr))(in)?((?P<unit>[mg]?yr)s?)?"
+)
+#: No model is younger than 10^4.5 years, and no age in Myr or Gyr has a logarithm as large.
+_LEAST_LOG_AGE = 4.5
+#: No star has an absolute magnitude beyond this. Such values, like 99.99, stand for none.
+_LARGEST_MAGNITUDE = 50
 #: The Sun's mass fraction of metals in PARSEC (Bressan et al. 2012).
 _SOLAR_FRACTION = 0.0152
 #: The last stage that is used, the early asymptotic giant branch, by the column that numbers them.
@@ -105,12 +111,15 @@ def read_isochrones(
     magnitudes = np.column_stack([numbers(table[require_band(table, b)], b) for b in bands])
     masses = _column(table, _MASSES)
     log_ages, metallicities = _log_ages(table), _metallicities(table)
-    is_used = np.isfinite(magnitudes).all(axis=1) & _is_before_thermal_pulses(table)
+    is_used = np.all(np.abs(magnitudes) < _LARGEST_MAGNITUDE, axis=1)
+    is_used &= _is_before_thermal_pulses(table)
 
     order = np.arange(len(table))
+    if not (_is_label(log_ages) and _is_label(metallicities)):  # a grid that is sorted by mass
+        order = np.lexsort((log_ages, metallicities))
     if masses is not None:
         is_used &= masses > 0
-        if len(masses) > 1 and np.median(np.diff(masses)) < 0:
+        if len(masses) > 1 and np.median(np.diff(masses[order])) < 0:
             order = order[::-1]
 
     # A new isochrone starts where the age or the metallicity changes, or the masses start again.
@@ -184,6 +193,11 @@ def _log_ages(table: Table) -> Floats:
             continue
         ages, unit = numbers(table[name], name), real_unit(table[name].unit)
         years = YEARS.get(match["unit"])
+        if match["log"] and years is None and np.nanmax(ages) < _LEAST_LOG_AGE:
+            raise InputError(
+                f"The isochrone's column {name!r} is too small to be the logarithm of an age in "
+                "years. Put its unit in its name, as in log(age/Gyr) or log(age/Myr)."
+            )
         if match["log"]:
             return ages + np.log10(years or 1)
         if unit is not None and unit.is_equivalent(u.yr):

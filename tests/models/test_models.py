@@ -6,7 +6,7 @@ from importlib import resources
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import Table, vstack
 from scipy.integrate import quad
 
 from starclust import Comoving, InputError, IsochroneFilter
@@ -207,3 +207,28 @@ def test_the_searches_defaults_in_the_built_in_grid():
     assert chosen(IsochroneFilter, age=1 * u.Gyr) == ({9}, {0.05})
     ages, metallicities = chosen(Comoving)
     assert (min(ages), max(ages), metallicities) == (6.48, 10.08, {0.05})
+
+
+@pytest.mark.parametrize(("name", "value"), [("t/Gyr", 12.0), ("log(age/Gyr)", np.log10(12))])
+def test_an_age_is_read_in_the_unit_of_its_name(name, value):
+    (found,) = read_isochrones(toy(**{name: np.full(12, value)}), ["gmag", "rmag"], None, None)
+    assert found.log_age == pytest.approx(np.log10(12e9))
+
+
+def test_a_logarithm_that_is_not_of_years_is_refused():
+    with pytest.raises(InputError, match=r"log\(age/Gyr\)"):
+        read_isochrones(toy(logAge=np.full(12, 1.079)), ["gmag", "rmag"], None, None)
+
+
+def test_a_placeholder_is_no_magnitude_of_a_model():
+    table = toy()
+    table["rmag"][:2] = 99.99
+    (found,) = read_isochrones(table, ["gmag", "rmag"], None, None)
+    assert np.array_equal(found.masses, table["Mini"][2:])
+
+
+def test_a_grid_that_is_sorted_by_mass_has_its_isochrones():
+    table = vstack([toy(logAge=np.full(12, log_age)) for log_age in (9.0, 10.0)])
+    table.sort("Mini")
+    found = read_isochrones(table, ["gmag", "rmag"], None, None)
+    assert [(each.log_age, len(each.masses)) for each in found] == [(9, 12), (10, 12)]

@@ -27,6 +27,7 @@ SEARCH_FLAGS = {
     "plateau": "it is a flat rectangle, so it may be a deeper tile of a mosaic",
     "no_common_motion": "its stars do not move together, so it may be a gap in the dust",
     "no_sequence": "its stars fit the colours of the field better than the isochrone",
+    "little_field": "the table holds almost no field stars to compare it with",
     "large": "it is wider than the margin of its tile, so the survey may have seen only a part",
 }
 #: A parallax gives a distance if it is this many times its error: 1 / parallax is then a fair
