@@ -13,10 +13,10 @@ from starclust._geometry.windows import offsets
 #: Patches are log-normal up to this contrast. Dust makes no peaks that tower higher, so beyond it
 #: the logarithm goes on as its tangent. Derived: this is where the tangent passes through zero.
 TOWERING = np.e
-#: A disc that stands above all windows of the field is as good as detected once it is masked. So it
-#: counts as 15 trials, which costs 2 ln 15 in sigma squared. Tuned on the scorecard's dust, so that
-#: about one field in 20 has a false one: the masks' own threshold is meant for one size only.
-_WINDOW_HANDICAP = 2 * np.log(15)
+#: A disc that stands above all windows of the field is as good as detected once it is masked. So
+#: it pays 2 ln 6 in sigma squared: for the three radii that a window shows at, and to bring the
+#: chance from the masks' one field in ten to the search's one in twenty.
+_WINDOW_HANDICAP = 2 * np.log(6)
 #: A side of an annulus is a sector this far to either side of its direction, so that sides overlap.
 _HALF_SECTOR = np.pi / 8
 #: Dense sides that are farther apart than this are no neighbour. Chosen by judgement.

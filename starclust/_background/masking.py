@@ -155,7 +155,9 @@ class _Masker:
         maps = contrasts(counts, self._expected * self.is_free, self._area * self.is_free)
         scatter = measure_scatter(maps)
         # Held at its last value, the scatter that a large cluster makes would hide that cluster.
-        self._patchiness = Patchiness(scatter.fading(), window_variance(maps, scatter))
+        self._patchiness = Patchiness(scatter.fading())
+        if fit is fit_plane:  # a spline follows the dust down, but the windows in it stay as high
+            self._patchiness = replace(self._patchiness, of_windows=window_variance(maps, scatter))
 
         candidates = [disc for contrast in maps for disc in self._candidates(contrast)]
         for disc in sorted(candidates, key=lambda disc: -disc.sigma):

@@ -78,7 +78,7 @@ def test_the_height_of_a_peak_among_patches(inner, outer, height):
 
 def test_a_peak_above_all_windows_is_judged_linearly():
     sigma = sigma_of(2.5, 1.5, Patchiness(Scatter((10,), (0.3**2,)), of_windows=0.3**2))
-    assert stats.norm.sf(sigma) == pytest.approx(15 * stats.norm.sf(1.5 / 0.3), rel=0.15)
+    assert stats.norm.sf(sigma) == pytest.approx(6 * stats.norm.sf(1.5 / 0.3), rel=0.1)
 
 
 def surfaces(rate, n_fields):
