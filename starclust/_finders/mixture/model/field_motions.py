@@ -306,11 +306,11 @@ class FieldMotions:
             values, errors, self.means, as_rows(self.spreads), responsibilities, by_mean, by_spread
         )
         free = slice(0, -1)  # all but the quasars
-        by_mean = by_mean[free] / totals[free, None]
-        by_spread = as_matrices(by_spread[free] / totals[free, None])
+        mean_gradient = by_mean[free] / totals[free, None]
+        spread_gradient = as_matrices(by_spread[free] / totals[free, None])
         spreads = self.spreads[free]
-        shift = np.einsum("kij,kj->ki", spreads, by_mean)
-        change = spreads @ by_spread @ spreads - shift[:, :, None] * shift[:, None]
+        shift = np.einsum("kij,kj->ki", spreads, mean_gradient)
+        change = spreads @ spread_gradient @ spreads - shift[:, :, None] * shift[:, None]
         self.means[free] += shift
         self.spreads[free] = self._widen_to_floor(self.means[free], spreads + change)
 
