@@ -59,7 +59,7 @@ class Background:
         ridge. Elsewhere it is 0, because a fit can only lessen the residuals of its own data.
     is_field
         The observed pixels that stand for the field: free of clusters, or in the control region.
-    patches
+    subfields
         The separate parts of the footprint.
     kind
         "local", "global", "control" or "given".
@@ -74,7 +74,7 @@ class Background:
     density: Floats
     variance: Floats
     is_field: Bools
-    patches: tuple[Subfield, ...]
+    subfields: tuple[Subfield, ...]
     kind: str
     scale: float | None
     absorbs: bool
@@ -82,11 +82,14 @@ class Background:
 
     def scatter(self, pixels: np.ndarray, radii: float | Floats) -> Floats:
         """Return the field's fractional variance, beyond Poisson, in discs at flat `pixels`."""
-        result = self.patches[0].scatter(radii) + np.zeros(np.shape(pixels))
+        result = self.subfields[0].scatter(radii) + np.zeros(np.shape(pixels))
         index = np.unravel_index(pixels, self.density.shape)
-        for patch in self.patches[1:]:
-            inside = [(s.start <= i) & (i < s.stop) for i, s in zip(index, patch.box, strict=True)]
-            result = np.where(np.all(inside, axis=0), patch.scatter(radii), result)
+        for subfield in self.subfields[1:]:
+            sides = zip(index, subfield.box, strict=True)
+            is_inside = np.all(
+                [(side.start <= at) & (at < side.stop) for at, side in sides], axis=0
+            )
+            result = np.where(is_inside, subfield.scatter(radii), result)
         return result
 
 
@@ -147,7 +150,7 @@ def estimate_background(
         density=rate * seen / grid.pixel_size,
         variance=variance,
         is_field=is_field,
-        patches=tuple(subfields),
+        subfields=tuple(subfields),
         kind=kind,
         scale=finest,
         absorbs=absorbs,

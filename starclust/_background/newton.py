@@ -63,8 +63,8 @@ class PoissonFit:
     def log_occam(self, penalty: Floats) -> float:
         """Return the log evidence less the log likelihood: all that the coefficients cost."""
         log_prior = -self.coefficients @ penalty @ self.coefficients / 2
-        log_volume = np.linalg.slogdet(penalty)[1] / 2 - np.log(np.diag(self.cholesky)).sum()
-        return float(log_prior + log_volume)
+        log_likelihood = self.log_posterior - log_prior
+        return float(self.log_evidence(np.linalg.slogdet(penalty)[1]) - log_likelihood)
 
 
 def bounded(log_rate: Floats) -> Floats:

@@ -251,7 +251,7 @@ class Search:
         """Return the metadata of the cluster table: how the search was made, and on what."""
         field, background = self.field, self.background
         unit = field.frame.unit
-        scatter = background.patches[0].scatter
+        scatter = background.subfields[0].scatter
         searched = search_meta(finder, resolved)
         meta = {
             **searched,

@@ -38,7 +38,7 @@ def test_the_density_includes_the_response(kind):
     field, response = dusty(simulate.Gaussian(n_stars=1500, size=0.3), 0)
     background = estimate_background(field, kind, response=response)
     assert np.allclose(background.density, 120 * response, rtol=0.05)
-    assert not any(background.patches[0].scatter.variances)
+    assert not any(background.subfields[0].scatter.variances)
 
 
 def test_only_relative_values_matter():

@@ -55,7 +55,7 @@ def test_the_corners_around_a_cluster_give_one_level():
 
 def test_patches_remain_noise_although_the_spline_follows_them():
     fields = [simulate.field(patchiness=0.3, seed=seed) for seed in range(1, 4)]
-    assert all(estimate(stars)[0].patches[0].scatter(1) > 0.05**2 for stars in fields)
+    assert all(estimate(stars)[0].subfields[0].scatter(1) > 0.05**2 for stars in fields)
 
 
 def sigma_of(inner, outer, patchiness):

@@ -76,7 +76,7 @@ class Scan:
         # The scatter is looked up by flat index on the finest level. It differs only between
         # separate fields, so where there is just one, any pixel stands for all.
         finest_pixels = np.zeros((1, 1), dtype=int)
-        if len(self._background.patches) > 1:
+        if len(self._background.subfields) > 1:
             finest_rows = np.arange(rows.start, rows.stop) * 2**level
             finest_columns = np.arange(columns.start, columns.stop) * 2**level
             row_length = self._background.density.shape[1]
