@@ -250,13 +250,13 @@ def probabilities(_: Path) -> Rows:
 
 
 def speed(_: Path) -> Rows:
-    """Time a search beside one fit by fast_hdbscan, with a cluster for each 10,000 stars."""
+    """Return the CPU time of a search and of one fit by fast_hdbscan."""
     from fast_hdbscan import HDBSCAN
 
     def seconds(work: Callable[[], object]) -> float:
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        return time.perf_counter() - start
+        return time.process_time() - start
 
     rows = [["Stars", "``comoving`` (s)", "One fast_hdbscan fit (s)", "Ratio"]]
     for n in (2000, 10_000, 100_000, 1_000_000):  # the first only warms both up

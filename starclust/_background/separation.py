@@ -28,6 +28,9 @@ _THRESHOLD = 3.0
 #: ``benchmarks/scenes.py``: 19 in 20 even fields score under 5.3, as many dusty ones have a ratio
 #: under 2.7, and smooth fields have one above 4.
 _LEAST_SCORE, _ANISOTROPY = 6.0, 3.0
+#: Masks that cover less than this share of the field cannot hide a whole ridge. Chosen for speed:
+#: otherwise a ridge would be fitted through every cluster.
+_HIDING_SHARE = 0.1
 #: So many ridges are fitted at most, one after another. Chosen for speed.
 _MOST_RIDGES = 3
 #: A surface follows about 20 details across a field, so it cannot stand in for a mask whose radius
@@ -112,6 +115,8 @@ def _search_beside_masks(
             return found
         remaining = [mask for mask in remaining if mask.log_likelihood_ratio <= of_ridge]
         is_used = is_used & ~masks.only(stronger).pixels
+        if exposure[~is_used].sum() < _HIDING_SHARE * exposure.sum():
+            found = None  # if it was a ridge, it will show without those masks too
 
 
 def _unless_swell(counts: Floats, exposure: Floats, masks: Masks, mask: Mask) -> Masks:
