@@ -36,7 +36,7 @@ def ratio(name: str, points: np.ndarray, repeats: int) -> Figure:
 def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
     """Yield the figures."""
     rng = np.random.default_rng(0)
-    for n_stars, repeats in (4000, 5), (500_000, 1):
+    for n_stars, repeats in (4000, 5), (500_000, 3):
         cluster = rng.normal(1, 0.2, (n_stars // 40, 2))
         field = rng.uniform(-5, 5, (n_stars, 2))
         yield ratio(f"{n_stars:,} even stars and a cluster", np.vstack([cluster, field]), repeats)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
 from starclust._finders.mixture.model.diagram import Diagram
 
 #: n_0: no magnitude counts for more than so many stars (tuned on benchmarks/ages.py).
@@ -31,6 +31,8 @@ _FAINTEST_BP = 20.3
 _LEAST_PROBABILITY = 0.02
 #: With fewer field stars, their smoothed diagram is all but flat (see `Diagram.density`).
 _FEWEST_FIELD_STARS = 20
+#: Field stars make up to about this share of a list of members (by judgement).
+_INTERLOPERS = 0.1
 
 
 @dataclass(frozen=True)
@@ -146,10 +148,19 @@ class Sample(NamedTuple):
         return sample._replace(first_in_bin=np.searchsorted(sample.magnitude, self.edges))
 
 
+def _only_interlopers(stars: Stars, has_photometry: Bools) -> bool:
+    """Whether so few members have photometry, beside the field, that those are field stars too."""
+    of_members = stars.probability @ has_photometry / max(stars.probability.sum(), 1)
+    of_field = stars.field_weight @ has_photometry / max(stars.field_weight.sum(), 1)
+    return bool(of_members < _INTERLOPERS * of_field)
+
+
 def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     """Return the possible members between the limits of completeness, or None if there are none."""
     whole = photometry.diagram
     has_photometry = np.isfinite(whole.values[stars.rows]).all(axis=1)
+    if _only_interlopers(stars, has_photometry):
+        return None
     stars = replace(stars, **{name: values[has_photometry] for name, values in vars(stars).items()})
     is_candidate = stars.probability >= _LEAST_PROBABILITY
     if not is_candidate.any():
