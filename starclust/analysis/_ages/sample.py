@@ -158,7 +158,7 @@ def _only_interlopers(stars: Stars, has_photometry: Bools) -> bool:
 def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     """Return the possible members between the limits of completeness, or None if there are none."""
     whole = photometry.diagram
-    has_photometry = np.isfinite(whole.values[stars.rows]).all(axis=1)
+    has_photometry = np.isfinite(whole.values[stars.rows].sum(axis=1))
     if _only_interlopers(stars, has_photometry):
         return None
     stars = replace(stars, **{name: values[has_photometry] for name, values in vars(stars).items()})
