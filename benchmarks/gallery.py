@@ -24,9 +24,9 @@ from PIL import Image
 from starclust import _cli
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("gallery.rst", "tutorial.rst")
-#: The file that a picture shows, if it is not the overview.
-FIGURES = {"m67_inspected": "cluster_1.png", "m67_report": "report.html"}
+PAGES = ("start/gallery.rst", "start/tutorial.rst")
+#: The file that a picture shows, by the last word of its name. The others show the overview.
+FIGURES = {"inspected": "cluster_1.png", "report": "report.html"}
 #: These keep a picture near 150 kB.
 MOST_PIXELS, COLORS = 750_000, 256
 
@@ -35,13 +35,11 @@ def pictures() -> Iterator[tuple[str, list[str]]]:
     """Yield the name of each picture, and the arguments of the last command before it."""
     for page in PAGES:
         text = (DOCS / page).read_text("utf-8").replace("\\\n", " ")
-        for command, name in re.findall(r"\$ starclust (.+)|:: gallery/(\w+)\.png", text):
+        for command, name in re.findall(r"\$ starclust (.+)|:: /gallery/(\w+)\.png", text):
             if command:
                 arguments = shlex.split(command)
             else:
                 yield name, arguments
-                if name == "m67":
-                    yield "m67_report", arguments
 
 
 def screenshot(page: Path) -> Path:
@@ -104,7 +102,8 @@ def main(folder: Path, wanted: list[str]) -> None:
             if "m67" in names:
                 (DOCS / "results" / "m67.txt").write_text(printed, "utf-8")
             for name in names:
-                figure = Path(command[command.index("-o") + 1], FIGURES.get(name, "overview.png"))
+                output = Path(command[command.index("-o") + 1])
+                figure = output / FIGURES.get(name.rpartition("_")[2], "overview.png")
                 figure = screenshot(figure) if figure.suffix == ".html" else figure
                 shrink(figure, DOCS / "gallery" / f"{name}.png")
 

@@ -63,3 +63,13 @@ def test_the_example_of_the_readme_runs(tmp_path, monkeypatch):
     simulate.model("R1.0_200", seed=1).write("stars.csv")
     exec(example.replace("\n   ", "\n"), {})
     assert starclust.read_result("out").clusters["n_excess"][0] == pytest.approx(200, rel=0.2)
+
+
+def test_the_headline_figures_of_the_readme_are_in_the_measurements():
+    readme = (ROOT / "README.rst").read_text(encoding="utf-8")
+    headlines = " ".join(readme.partition("Headline figures")[2].partition("The manual")[0].split())
+    pages = [*ROOT.glob("docs/results/*.[rc]s[tv]"), *ROOT.glob("docs/measurements/*.rst")]
+    measured = " ".join(" ".join(page.read_text("utf-8").split()) for page in pages)
+    figures = re.findall(r"\d+ of \d+|\d\.\d\d", headlines)
+    assert len(figures) > 5
+    assert [figure for figure in figures if figure not in measured] == []

@@ -20,7 +20,7 @@ from starclust._finders import METHODS
 
 ROOT = Path(__file__).parents[1]
 MODULES = (starclust, analysis, simulate, survey)
-API = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+API = (ROOT / "docs" / "reference" / "api.rst").read_text(encoding="utf-8")
 
 
 def pinned(*kinds):

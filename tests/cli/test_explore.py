@@ -178,9 +178,8 @@ def test_no_pages_are_written_beside_another_search(run):
     assert names_in("out") == set(FILES)
 
 
-def test_every_flag_in_the_manual_has_its_words():
-    docs = Path(__file__).parents[2] / "docs"
-    text = "\n".join(path.read_text("utf-8") for path in docs.glob("*.rst"))
-    tables = re.findall(r"\* - Flag\n((?: {3}.*\n)+)", text)
-    flags = set(re.findall(r"\* - ``(\w+)``\n", "".join(tables)))
-    assert {"edge", "poor_fit"} <= flags <= {*digest.SEARCH_FLAGS, *digest.FLAGS}
+def test_the_manual_and_the_report_explain_the_same_flags():
+    page = Path(__file__).parents[2] / "docs" / "reference" / "columns.rst"
+    tables = page.read_text("utf-8").partition("Flags\n-----")[2]
+    flags = set(re.findall(r"(?m)^``(\w+)``  ", tables))
+    assert flags == {*digest.SEARCH_FLAGS, *digest.FLAGS}
