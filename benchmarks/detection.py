@@ -2,7 +2,7 @@
 
     python benchmarks/detection.py [TABLE ...] [--share 0.2] [--processes N] [--write]
 
-The tables are empty, models, shapes and gradient. All of them take about an hour and a half of CPU
+The tables are empty, models, shapes and gradient. All of them take about half an hour of CPU
 time. With ``--write`` they go to ``docs/results``.
 """
 

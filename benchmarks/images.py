@@ -1,4 +1,4 @@
-"""Measure the width of the stars and their recovery in images, for docs/images.rst.
+"""Measure the width of the stars and their recovery in images, for the manual.
 
     python benchmarks/images.py DIR
 

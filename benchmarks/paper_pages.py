@@ -1,4 +1,4 @@
-"""The tables and figures of docs/paper.rst, written by ``paper.py --write``."""
+"""The tables and figures of docs/measurements/paper.rst, written by ``paper.py --write``."""
 
 import csv
 from collections.abc import Iterable, Sequence

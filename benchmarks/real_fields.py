@@ -1,13 +1,12 @@
 """Score the default search on real fields, and measure whether it gives the same answer twice.
 
-    python benchmarks/real_fields.py FOLDER [--turns 2] [--method NAME] [--write]
+    python benchmarks/real_fields.py FOLDER [--turns 2] [--method NAME]
 
 FOLDER holds the catalogues, with ``known.csv`` and ``known_motions.csv``. It takes about four CPU
-minutes. With ``--write`` the tables go to ``docs/results``.
+minutes. The scorecard sums up both tables for the manual.
 """
 
 import argparse
-import io
 import warnings
 from collections.abc import Iterable
 from itertools import combinations
@@ -22,7 +21,6 @@ from scipy.special import comb
 
 import starclust
 
-RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 FOLDERS = ("fields", "gaia", "deep", "young")
 OPTIONS = {
     "young/w5_koenig2008.csv": {"where": 'Type != "III"'},
@@ -172,26 +170,16 @@ def groups_table(folder: Path, method: str, turns: int) -> Iterable[dict]:
         }
 
 
-def publish(name: str, rows: Iterable[dict], write: bool) -> None:
-    """Print a table, and write it to the manual if asked to."""
-    text = io.StringIO()
-    Table(rows=list(rows)).write(text, format="ascii.rst")
-    print(text.getvalue(), flush=True)
-    if write:
-        (RESULTS / f"detection_{name}.rst").write_text(text.getvalue())
-
-
 def main() -> None:
     """Print the two tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="the folder of real catalogues")
     parser.add_argument("--turns", type=int, default=2, help="further searches of each field")
     parser.add_argument("--method", default="multiscale")
-    parser.add_argument("--write", action="store_true", help="write the tables to docs/results")
     args = parser.parse_args()
     warnings.simplefilter("ignore", starclust.StarclustWarning)  # of repeated positions
-    for name, table in (("groups", groups_table), ("real", fields_table)):
-        publish(name, table(args.folder, args.method, args.turns), args.write)
+    for table in (groups_table, fields_table):
+        Table(rows=list(table(args.folder, args.method, args.turns))).pprint_all()
 
 
 if __name__ == "__main__":

@@ -235,6 +235,7 @@ def main() -> None:
     )
     parser.add_argument("--stars", type=int, default=1_000_000, help="default: %(default)s")
     parser.add_argument("--repeat", type=int, default=3, help="default: %(default)s")
+    parser.add_argument("--write", action="store_true", help="write docs/results/speed.rst")
     options = parser.parse_args()
     os.environ["NUMBA_NUM_THREADS"] = str(thread_count())  # for fast_hdbscan
 
@@ -244,11 +245,14 @@ def main() -> None:
             print(" | ".join(row.cells()), file=sys.stderr)
             rows.append(row)
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-    print(as_rst(rows))
-    print(
-        f"\n{options.stars:,} stars, {thread_count()} threads, {platform.system()} on "
-        f"{platform.machine()}; Python {platform.python_version()}, {versions}."
+    text = (
+        f"{as_rst(rows)}\n\n{options.stars:,} stars, {thread_count()} threads, "
+        f"{platform.system()} on {platform.machine()}; Python {platform.python_version()}, "
+        f"{versions}.\n"
     )
+    print(text)
+    if options.write:
+        (Path(__file__).resolve().parents[1] / "docs" / "results" / "speed.rst").write_text(text)
 
 
 if __name__ == "__main__":

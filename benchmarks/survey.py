@@ -3,23 +3,19 @@
     python benchmarks/survey.py --stars 1e7 1e8 --write
     python benchmarks/survey.py --stars 1e7 --method comoving --write
     python benchmarks/survey.py --stars 1e7 --hats
-    python benchmarks/survey.py --gaia-file
-    python benchmarks/survey.py --hipparcos DIR
+    python benchmarks/survey.py --checks CATALOGUES --write
 
+The checks compare a tiled search with a whole one, read a file like Gaia's, and survey Hipparcos.
 Each catalogue is one Parquet file in random order, unless --hats asks for partitions. It is deleted
 afterwards with its results; they take up to 130 bytes a star of the temporary directory.
 """
 
 import argparse
 import gzip
-import os
-import platform
-import re
 import resource
 import subprocess
 import sys
 import tempfile
-import textwrap
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -38,7 +34,7 @@ from scipy import stats
 import starclust
 from starclust import simulate
 
-RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results" / "survey.rst"
+RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 GAIA = 1.8e9
 CHUNK = 1_000_000
 STARS_PER_CLUSTER = 100_000
@@ -60,9 +56,8 @@ KM_S = 4.74  # per mas/yr at 1 kpc
 
 
 class Cost(NamedTuple):
-    """What a run took: seconds on the clock and on all processors, and the peak bytes."""
+    """What a run took: the CPU seconds of all processes, and the peak bytes."""
 
-    seconds: float
     cpu: float
     worker: float
     command: float
@@ -203,19 +198,19 @@ def write_gaia_file(path: Path, rng: np.random.Generator) -> None:
             stream.write(f"{','.join(map(repr, row))},{tails[k % len(tails)]}\n")
 
 
-def gaia_file(workers: int, seed: int, method: str) -> str:
+def gaia_file(workers: int, seed: int, method: str) -> dict[str, str]:
     """Survey one simulated file of Gaia's bulk download, and say what that took."""
     with tempfile.TemporaryDirectory(prefix="starclust-survey-") as folder:
         catalog, output = Path(folder, "GaiaSource_000000-003111.csv.gz"), Path(folder, "out")
         write_gaia_file(catalog, np.random.default_rng(seed))
         cost = run(catalog, output, workers, method)
         members = Table.read(output / "members.fits", hdu="MEMBERS")
-    return (
-        f"A file of {GAIA_ROWS:,} rows and {GAIA_COLUMNS} columns took {cost.cpu:.0f} CPU seconds "
-        f"({method}). Peak memory: {cost.worker / 1e9:.2f} GB in a worker, and "
-        f"{cost.command / 1e9:.2f} GB in the command. {members['true_cluster'].sum()} of the "
-        f"cluster's 300 stars are members, in {len(members.colnames)} columns."
-    )
+    name = f"Gaia file of {GAIA_ROWS:,} rows and {GAIA_COLUMNS} columns"
+    return {
+        f"{name}: CPU time": f"{cost.cpu:.0f} s",
+        "Gaia file: peak memory of a process": f"{max(cost.worker, cost.command) / 1e9:.2f} GB",
+        "Gaia file: members recovered": f"{members['true_cluster'].sum()} of 300",
+    }
 
 
 def cpu_of_children() -> float:
@@ -227,7 +222,7 @@ def cpu_of_children() -> float:
 def run(catalog: Path, output: Path, workers: int, method: str) -> Cost:
     """Run the command."""
     command = ["survey", catalog, "-o", output, "--workers", workers, "--method", method]
-    start, cpu = time.perf_counter(), cpu_of_children()
+    cpu = cpu_of_children()
     arguments = [sys.executable, "-m", "starclust", *map(str, command)]
     main = psutil.Popen(arguments, stdout=subprocess.DEVNULL)
     peaks: dict[int, int] = {}
@@ -241,7 +236,7 @@ def run(catalog: Path, output: Path, workers: int, method: str) -> Cost:
         raise SystemExit(f"starclust survey ended with status {main.returncode}")
     own = peaks.pop(main.pid)
     worker = own if workers == 1 else max(peaks.values())
-    return Cost(time.perf_counter() - start, cpu_of_children() - cpu, worker, own)
+    return Cost(cpu_of_children() - cpu, worker, own)
 
 
 def positions(clusters: QTable) -> SkyCoord:
@@ -249,8 +244,8 @@ def positions(clusters: QTable) -> SkyCoord:
     return SkyCoord(clusters["ra"], clusters["dec"])
 
 
-def measure(n: int, args: argparse.Namespace) -> tuple[dict[str, str], Cost]:
-    """Return one column of the table, and the cost."""
+def measure(n: int, args: argparse.Namespace) -> dict[str, str]:
+    """Survey a Milky Way of `n` stars, and return one column of the table."""
     with tempfile.TemporaryDirectory(prefix="starclust-survey-") as folder:
         catalog, output = Path(folder, "stars.parquet"), Path(folder, "out")
         truth = write_catalog(catalog, n, args.seed, moving=args.method == "comoving")
@@ -261,9 +256,10 @@ def measure(n: int, args: argparse.Namespace) -> tuple[dict[str, str], Cost]:
     times = np.bincount(nearest[is_real], minlength=len(truth))
     clear = truth["sigma"] >= CLEAR
     return {
+        f"``{args.method}``, {args.workers} workers": f"{n:,} stars",
         "Tiles": f"{found.meta['n_tiles']:,}",
-        "Time": f"{cost.seconds:.0f} s",
         "CPU time of all processes": f"{cost.cpu:.0f} s",
+        "Extrapolated to all of Gaia": f"{cost.cpu * GAIA / n / 3600:.0f} CPU hours",
         "Peak memory of a worker": f"{cost.worker / 1e9:.2f} GB",
         "Peak memory of the command": f"{cost.command / 1e9:.2f} GB",
         f"Recovered, {CLEAR} to 20 sigma": f"{np.count_nonzero(times[clear])} of {clear.sum()}",
@@ -272,10 +268,10 @@ def measure(n: int, args: argparse.Namespace) -> tuple[dict[str, str], Cost]:
         "False detections": f"{np.count_nonzero(~is_real)}",
         "Of them flagged large": f"{sum('large' in str(f) for f in found['flags'][~is_real])}",
         "False detections expected": f"{found.meta['expected_false']:.1f}",
-    }, cost
+    }
 
 
-def agreement(workers: int, seed: int) -> str:
+def agreement(workers: int, seed: int) -> dict[str, str]:
     """Search one field both ways, and say how far the results agree."""
     rng = np.random.default_rng(seed)
     lattice = np.reshape(np.meshgrid(*[np.linspace(-9, 9, 14)] * 2), (2, -1)).T
@@ -297,41 +293,20 @@ def agreement(workers: int, seed: int) -> str:
         clear = one[one["significance"] >= CLEAR]
         apart = positions(clear)[:, None].separation(positions(other))
         counts.append((apart < clear["r_eq"][:, None]).sum(axis=1))
-    return (
-        f"A field of {len(stars):,} stars, 20 degrees wide, with {len(clusters)} clusters was "
-        f"searched whole and in {len(tiled.tiles)} tiles. Of the {len(counts[0])} clusters above "
-        f"{CLEAR} sigma in the whole field, the tiles gave {np.count_nonzero(counts[0])}, "
-        f"{np.count_nonzero(counts[0] > 1)} of them twice. Of the {len(counts[1])} in the tiles, "
-        f"the whole field gave {np.count_nonzero(counts[1])}."
-    )
+    in_tiles, in_whole = counts
+    return {
+        f"Clusters of {CLEAR} sigma in a whole field that its {len(tiled.tiles)} tiles give": (
+            f"{np.count_nonzero(in_tiles)} of {len(in_tiles)}"
+        ),
+        "Of them given twice": f"{np.count_nonzero(in_tiles > 1)}",
+        "Such clusters in the tiles that the whole field gives": (
+            f"{np.count_nonzero(in_whole)} of {len(in_whole)}"
+        ),
+    }
 
 
-def report(args: argparse.Namespace) -> str:
-    """Return the results as reStructuredText."""
-    stars = sorted(map(int, args.stars))
-    columns, costs = zip(*(measure(n, args) for n in stars), strict=True)
-    rows = [["Field stars", *(f"{n:,}" for n in stars)]]
-    rows += [[name, *(column[name] for column in columns)] for name in columns[0]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rule = "  ".join("=" * width for width in widths)
-    head, *body = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    is_default = args.method == "multiscale" and not args.hats
-    flags = f"--stars {' '.join(map(str, stars))}" + " --hats" * args.hats
-    flags += f" --method {args.method}" * (args.method != "multiscale")
-    paragraphs = [
-        f"Measured by ``python benchmarks/survey.py {flags}`` with {args.workers} workers on "
-        f"{os.cpu_count()} cores ({platform.machine()}).",
-        f"**An estimate, not a measurement:** at the rate of the largest run, Gaia's 1.8 billion "
-        f"sources would take about {costs[-1].cpu * GAIA / stars[-1] / 3600:.0f} CPU hours, which "
-        "the workers share. Reading files with all of Gaia's columns would add to that.",
-        *([agreement(args.workers, args.seed)] if is_default and args.write else []),
-    ]
-    table = "\n".join([rule, head, rule, *body, rule])
-    return "\n\n".join([table, *(textwrap.fill(text, 100) for text in paragraphs)]) + "\n"
-
-
-def hipparcos(folder: Path, workers: int) -> str:
-    """Survey the whole Hipparcos catalogue by motion, and list what is found."""
+def hipparcos(folder: Path, workers: int) -> dict[str, str]:
+    """Survey the whole Hipparcos catalogue by motion, and count what is found."""
     with tempfile.TemporaryDirectory(prefix="starclust-survey-") as output:
         result = starclust.survey.find_clusters(
             folder / "wide" / "hipparcos2_allsky.fits.gz",
@@ -341,26 +316,15 @@ def hipparcos(folder: Path, workers: int) -> str:
             workers=workers,
         )
     clusters = result.clusters
-    named, others = clusters[clusters["name"] != ""], clusters[clusters["name"] == ""]
-    listed = ", ".join(f"{row['name']} ({row['n_stars']})".replace("_", " ") for row in named)
-    is_near = others["parallax"] >= 2 * u.mas
-    n_large = sum("large" in flags for flags in others["flags"][~is_near])
-    text = (
-        f"There are {len(clusters)} detections in {len(result.tiles)} tiles. The list names "
-        f"{len(named)}, here with their numbers of members: {listed}. Of the others, "
-        f"{is_near.sum()} are within 500 pc. {np.sum(~is_near)} are farther, and {n_large} of "
-        "those are flagged ``large``."
-    )
-    return textwrap.fill(text, 100) + "\n"
-
-
-def record(method: str, text: str) -> None:
-    """Replace a method's part of `RESULTS`."""
-    parts = dict(
-        re.findall(r"(?ms)^\.\. rubric:: (\w+)\n\n(.*?)(?=^\.\. rubric|\Z)", RESULTS.read_text())
-    )
-    parts[method] = text
-    RESULTS.write_text("\n".join(f".. rubric:: {k}\n\n{v.strip()}\n" for k, v in parts.items()))
+    clusters["name", "n_stars", "parallax", "flags"].pprint_all()
+    unnamed = clusters[clusters["name"] == ""]
+    distant = unnamed[unnamed["parallax"] < 2 * u.mas]
+    n_large = sum("large" in flags for flags in distant["flags"])
+    return {
+        "Hipparcos: detections with a name": f"{len(clusters) - len(unnamed)} of {len(clusters)}",
+        "Hipparcos: others within 500 pc": f"{len(unnamed) - len(distant)}",
+        "Hipparcos: others beyond": f"{len(distant)}, {n_large} of them ``large``",
+    }
 
 
 def main() -> None:
@@ -371,22 +335,22 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", choices=["multiscale", "comoving"], default="multiscale")
     parser.add_argument("--hats", action="store_true", help="store the stars as a HATS catalogue")
-    parser.add_argument("--gaia-file", action="store_true", help="read a file like Gaia's instead")
-    parser.add_argument("--write", action="store_true", help="also write docs/results/survey.rst")
-    parser.add_argument("--hipparcos", type=Path, metavar="DIR", help="the real catalogues")
+    parser.add_argument("--checks", type=Path, metavar="CATALOGUES", help="run the checks instead")
+    parser.add_argument("--write", action="store_true", help="write the table to docs/results")
     args = parser.parse_args()
-    if args.hipparcos:
-        text = hipparcos(args.hipparcos, args.workers)
-        RESULTS.with_name("survey_hipparcos.rst").write_text(text)
-        print(text)
-        return
-    if args.gaia_file:
-        print(gaia_file(args.workers, args.seed, args.method))
-        return
-    text = report(args)
-    print(text)
+
+    if args.checks:
+        figures = {"Check": "Result"} | agreement(args.workers, args.seed)
+        figures |= gaia_file(args.workers, args.seed, args.method)
+        columns = [figures | hipparcos(args.checks, args.workers)]
+    else:
+        columns = [measure(int(n), args) for n in sorted(args.stars)]
+    heading, *rows = ([name, *(column[name] for column in columns)] for name in columns[0])
+    table = Table(rows=rows, names=heading)
+    table.pprint_all()
     if args.write:
-        record(args.method, text)
+        name = "checks" if args.checks else args.method
+        table.write(RESULTS / f"survey_{name}.rst", format="ascii.rst", overwrite=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure what a map of dust or depth gains, for docs/templates.rst.
+"""Measure what a map of dust or depth gains, for the manual.
 
     python benchmarks/templates.py [--trials N] [--catalogs DIR]
 

@@ -1,4 +1,4 @@
-"""Measure the coverage and calibration figures of docs/vetting.rst.
+"""Measure the coverage and calibration of the inspection, for the manual.
 
     python benchmarks/vetting.py [--catalogs DIR]
 
