@@ -5,6 +5,7 @@ import functools
 import operator
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +62,9 @@ class _Value(NamedTuple):
 def select_rows(table: Table, where: str) -> Bools:
     """Find the rows for which an expression is true.
 
-    Missing values follow SQL: a comparison with one is neither true nor false.
+    Missing values follow SQL: a comparison with one is neither true nor false. A stray word among
+    numbers is missing, but a fill value such as -999 is compared as it stands. ``BP-RP`` is the
+    column of that name if there is one, whereas ``BP - RP`` is always a difference.
 
     Parameters
     ----------
@@ -240,12 +243,12 @@ def _widen(value: _Value) -> Any:
 
 
 def _calculate(op: ast.operator, left: _Value, right: _Value) -> _Value:
+    left, right = _as_numbers(left), _as_numbers(right)
     if isinstance(op, ast.BitAnd | ast.BitOr):
         if _kind(left) == _kind(right) == "b":
             return (_both if isinstance(op, ast.BitAnd) else _either)(left, right)
         if not {_kind(left), _kind(right)} <= set("iu"):
             raise InputError("& and | bind more tightly than comparisons; write and, or")
-    left, right = _as_numbers(left), _as_numbers(right)
     a, b = _widen(left), _widen(right)
     data = _ARITHMETIC[type(op)](a, b)
     if isinstance(op, ast.Pow) and type(a) is type(b) is int and b >= 0 and abs(data) < 2**63:
@@ -288,9 +291,11 @@ def _chain(node: ast.Compare, columns: dict[str, _Value]) -> _Value:
 
 
 def _as_numbers(value: _Value) -> _Value:
-    """Read a column that a few stray words made text; they count as missing."""
+    """Read a column of text that holds numbers, such as ``007``. Stray words count as missing."""
     if _kind(value) != "U" or not np.ndim(value.data) or not holds_numbers(value.data):
         return value
+    with suppress(ValueError, OverflowError):  # integers keep every digit
+        return _Value(np.where(value.known, value.data, "0").astype(np.int64), value.known)
     data = numbers(np.where(value.known, value.data, ""), f"A column in {OPTION}")
     if np.any(np.abs(data) >= EXACT_INTEGERS):  # identifiers, whose last digits a float would lose
         return value
@@ -310,6 +315,8 @@ def _comparable(value: _Value, other: _Value) -> Any:
 def _member(value: _Value, items: list[_Value]) -> _Value:
     if any(np.ndim(item.data) for item in items):
         raise InputError("'in' needs a list of numbers or quoted texts, as in Type in ('I', 'II')")
+    if all(_kind(item) != "U" for item in items):
+        value = _as_numbers(value)
     if any((_kind(item) == "U") != (_kind(value) == "U") for item in items):
         raise InputError("it compares text with a number; text needs quotes and numbers have none")
     data, wanted = np.asarray(value.data), [item.data for item in items]

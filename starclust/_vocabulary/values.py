@@ -16,6 +16,10 @@ NULLS += ("-", "--", "---", "...", "?", "~", "\u2013", "\u2014")
 NULLS += ("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 #: A float holds every whole number below this.
 EXACT_INTEGERS = 2**53
+#: A whole number of this many digits that begins with 0, such as 007, is an identifier or a set of
+#: flags. Two digits are not enough, because hours and minutes are written as 08 and 05.
+PADDED_DIGITS = 3
+
 MINUS_SIGNS = "\u2212\u2013\u2010\u2011"
 
 _PLAIN = str.maketrans(MINUS_SIGNS + "\xa0\u202f", "----  ")
@@ -96,7 +100,10 @@ def parse_column(cells: Any) -> Column:
 
 
 def parse_numbers(cells: Any) -> Column | None:
-    """Turn an array of text into integers, floats or booleans, or return None."""
+    """Turn an array of text into integers, floats or booleans, or return None.
+
+    Identifiers give None if a number would lose any of their digits, leading zeros included.
+    """
     probe = [cell for cell in np.strings.strip(cells[:_PROBE]).tolist() if not is_null(cell)]
     if not all(_is_number(c) or c.lower() in _TRUTHS for c in probe):
         return None
@@ -104,6 +111,8 @@ def parse_numbers(cells: Any) -> Column | None:
     missing = _among(cells, NULLS)
     present = cells[~missing]
     values = _numbers(present)
+    if values is not None and _has_leading_zeros(present) and are_whole(values):
+        return None
     if values is None and _among(present, _TRUTHS).all():
         values = _among(present, _TRUTHS[:1])
     if values is None:
@@ -111,6 +120,18 @@ def parse_numbers(cells: Any) -> Column | None:
     data = np.full(len(cells), np.nan if values.dtype.kind == "f" else 0, dtype=values.dtype)
     data[~missing] = values
     return make_column(data, missing)
+
+
+def _has_leading_zeros(cells: Any) -> bool:
+    """Tell whether any cell is like ``007``; ``08``, ``0.07`` and ``007.5`` are not."""
+    from_zero = cells[np.strings.startswith(cells, "0")]
+    has_enough_digits = np.strings.str_len(from_zero) >= PADDED_DIGITS
+    return bool(np.any(has_enough_digits & np.strings.isdecimal(from_zero)))
+
+
+def are_whole(values: Any) -> bool:
+    """Tell whether all of some numbers are whole, or NaN."""
+    return values.dtype.kind in "iu" or np.array_equal(values, values.round(), equal_nan=True)
 
 
 def numbers_among_words(cells: Any) -> tuple[Floats, Bools]:

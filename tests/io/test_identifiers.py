@@ -53,6 +53,38 @@ def test_text_keeps_every_digit_whatever_stands_in_a_gap(first, gap, tmp_path):
         assert list(found) == [ids[k] for k in place if k in kept]
 
 
+@pytest.mark.usefixtures("parser")
+@pytest.mark.parametrize("separator", [",", ", ", ";", "|", "\t", "  "])
+@pytest.mark.parametrize("gap", [None, "-999.0"])
+@pytest.mark.parametrize("order", ["id ra dec", "ra dec id"])
+def test_leading_zeros_are_kept_even_if_only_the_last_row_has_one(separator, gap, order, tmp_path):
+    ids = [*map(str, range(100, 99 + N)), "007"]
+    ids[-2] = gap or ids[-2]
+    columns = {"id": ids, "ra": [f"{x:09.5f}" for x in RA], "dec": [f"{x:.5f}" for x in DEC]}
+    rows = zip(*([name, *columns[name]] for name in order.split()), strict=True)
+    (path := tmp_path / "stars").write_text("".join(separator.join(row) + "\n" for row in rows))
+    table = read_table(path)
+    assert digits(table["id"]) == ids
+    assert table["ra"].dtype == float
+    assert digits(read_table(path, rows=np.array([0, N - 1]))["id"]) == ["100", "007"]
+
+
+@pytest.mark.usefixtures("parser")
+def test_padded_numbers_are_still_selected_as_numbers_and_are_no_positions(tmp_path):
+    rows = [f"{k:04d} {RA[k]:.5f} {DEC[k]:.5f} {k % 60:02d}\n" for k in range(N)]
+    (path := tmp_path / "stars").write_text("".join(rows))
+    for where, expected in {
+        "col1 < 2": [0, 1],
+        "col1 in (7, 8)": [7, 8],
+        "col1 == '0009'": [9],
+        "col1 & 127 == 100": [100],
+    }.items():
+        catalog = load_catalog(path, where=where, frame="icrs")
+        assert catalog.rows.tolist() == expected
+    assert catalog.columns == ("col2", "col3")
+    assert catalog.table["col4"].tolist() == [k % 60 for k in range(N)]  # as minutes are written
+
+
 def masked_table():
     ids = MaskedColumn(FIRST["int64"] + 2 * np.arange(N), mask=np.arange(N) % 7 == 0)
     return Table({"ra": RA, "dec": DEC, "id": ids})

@@ -239,8 +239,9 @@ def _is_sexagesimal(table: Table, names: Sequence[str]) -> bool:
 def _is_fractional(table: Table, name: str) -> bool:
     """Tell measurements from running numbers and names."""
     data, missing = unmask(table[name])
-    if data.dtype.kind == "U":
-        return all(map(is_numeric, data[~missing].tolist()))
+    if data.dtype.kind == "U":  # 08:52:13.1 is a measurement, and 007 an identifier
+        cells = data[~missing].tolist()
+        return all(map(is_numeric, cells)) and 2 * sum(map(str.isdecimal, cells)) <= len(cells)
     if data.dtype.kind != "f":
         return False
     # numpy.savetxt writes a running number as 1.000e+00, and a gap makes floats of identifiers.

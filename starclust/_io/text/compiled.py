@@ -12,11 +12,15 @@ import numpy as np
 
 from starclust._io.arrow import to_arrays
 from starclust._io.text.cells import BLANKS
-from starclust._vocabulary.values import NULLS, is_long, spellings
+from starclust._vocabulary.values import NULLS, PADDED_DIGITS, are_whole, is_long, spellings
 
 # A comment, a rule, or a row of nothing but separators.
 _ODD_LINE = re.compile(rb'\n(?:[ \t]*#|[-=+|:;, \t"]+(?:\n|\Z))')
-_NEWLINE, _BLANK, _QUOTE, _MINUS, _ZERO = b'\n "-0'
+_NEWLINE, _BLANK, _QUOTE, _MINUS, _ZERO, _NINE = b'\n "-09'
+#: This many bytes fit in the processor's cache.
+_SCANNED_AT_ONCE = 2**17
+#: The bytes that can stand directly before or after a cell.
+_CELL_EDGES = list(b' \t,;|"')
 
 
 def parse_block(
@@ -67,9 +71,12 @@ def parse_block(
             index: None if pa.types.is_temporal(column.type) else _part(column)
             for index, column in zip(wanted, table.columns, strict=True)
         }
-        spoilt = [index for index, part in columns.items() if part is None or _were_integers(part)]
-        if spoilt := spoilt + _lost_signs(block, columns):
-            return [_part(column) for column in read([*as_text, *spoilt]).columns]
+
+        # Read again, as text, the columns of which something may have been lost.
+        lossy = [index for index, part in columns.items() if part is None or _were_integers(part)]
+        lossy += _lost_signs(block, columns) + _lost_zeros(block, columns)
+        if lossy:
+            return [_part(column) for column in read([*as_text, *lossy]).columns]
     except pa.ArrowInvalid:
         return None
     return list(columns.values())
@@ -102,7 +109,38 @@ def _were_integers(part: Any) -> bool:
     if is_long(values).any():
         return True
     has_padded_null = np.isnan(values).any()
-    return bool(has_padded_null and np.array_equal(values, values.round(), equal_nan=True))
+    return bool(has_padded_null and are_whole(values))
+
+
+def _lost_zeros(block: bytes, columns: dict[int, Any]) -> list[int]:
+    """List the columns of whole numbers that may be identifiers such as ``007``."""
+    whole = [
+        index
+        for index, part in columns.items()
+        if part is not None and part.dtype.kind in "if" and _is_whole_column(part)
+    ]
+    return whole if whole and _has_leading_zeros(block) else []
+
+
+def _is_whole_column(part: Any) -> bool:
+    # The first rows settle it for most columns of floats.
+    return are_whole(part[:10].compressed()) and part.count() > 0 and are_whole(part.compressed())
+
+
+def _has_leading_zeros(block: bytes) -> bool:
+    """Look for a cell that begins with 0 and has at least `PADDED_DIGITS` digits in a row."""
+    for start in range(0, len(block), _SCANNED_AT_ONCE):
+        # Each piece begins one byte early, to show what stands before its first cell.
+        before = block[start - 1 : start] if start else b"\n"
+        data = np.frombuffer(before + block[start : start + _SCANNED_AT_ONCE + PADDED_DIGITS], "u1")
+        is_digit = (data >= _ZERO) & (data <= _NINE)
+        n_places = max(len(data) - PADDED_DIGITS, 0)
+        is_padded = ~is_digit[:n_places] & (data[1 : 1 + n_places] == _ZERO)
+        for offset in range(2, PADDED_DIGITS + 1):
+            is_padded &= is_digit[offset : offset + n_places]
+        if np.isin(data[np.flatnonzero(is_padded)], [_NEWLINE, *_CELL_EDGES]).any():
+            return True
+    return False
 
 
 def _lost_signs(block: bytes, columns: dict[int, Any]) -> list[int]:
@@ -124,7 +162,7 @@ def _has_minus_zero(block: bytes) -> bool:
     minus_signs = np.flatnonzero(data[:-3] == _MINUS)
     after_zeros = minus_signs[data[minus_signs + 1] == _ZERO] + 2
     after_zeros += data[after_zeros] == _ZERO
-    return bool(np.isin(data[after_zeros], list(b' \t,;|"')).any())
+    return bool(np.isin(data[after_zeros], _CELL_EDGES).any())
 
 
 def _with_single_blanks(block: bytes) -> bytes:
