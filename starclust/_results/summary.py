@@ -45,7 +45,8 @@ def as_text(findings: Findings) -> str:
     lines = [headline(findings)]
     if len(findings.clusters):
         lines += _short_table(findings).pformat(max_lines=-1, max_width=-1)
-    return "\n".join(line.rstrip() for line in lines + remarks(findings))
+    lines += more_rows(findings.clusters) + remarks(findings)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def as_html(findings: Findings) -> str:
@@ -53,7 +54,8 @@ def as_html(findings: Findings) -> str:
     parts = [f"<p><b>{html.escape(headline(findings))}</b></p>"]
     if len(findings.clusters):
         parts += _short_table(findings).pformat(max_lines=-1, max_width=-1, html=True)
-    parts += [f"<p>{html.escape(remark)}</p>" for remark in remarks(findings)]
+    lines = more_rows(findings.clusters) + remarks(findings)
+    parts += [f"<p>{html.escape(line)}</p>" for line in lines]
     return "\n".join(["<div>", *parts, "</div>"])
 
 
@@ -76,12 +78,16 @@ def short_table(clusters: Table, decimals: int) -> Table:
     return shown
 
 
+def more_rows(clusters: Table) -> list[str]:
+    """Return the line that counts the clusters which `short_table` leaves out, if there are any."""
+    n_more = len(clusters) - _MOST_ROWS
+    return [f"... and {n_more:,} more"] if n_more > 0 else []
+
+
 def remarks(findings: Findings) -> list[str]:
     """Return the lines below the table of clusters: what was read, and what else is of note."""
-    meta, lines = findings.clusters.meta, []
-    if (more := len(findings.clusters) - _MOST_ROWS) > 0:
-        lines.append(f"... and {more:,} more")
-    lines += map(one_line, input_lines(meta))
+    meta = findings.clusters.meta
+    lines = [one_line(line) for line in input_lines(meta)]
     if findings.missed is not None and len(findings.missed):
         missed = findings.missed
         names = [one_line(name) for name in missed["name"][:_MOST_ROWS].tolist()]

@@ -19,6 +19,7 @@ import starclust
 from starclust import InputError, analysis, simulate
 from starclust._cli import main
 from starclust.analysis import _report
+from starclust.analysis._report import cards, digest
 
 pytest.importorskip("bokeh")
 
@@ -261,6 +262,25 @@ def test_the_field_is_thinned_first_and_the_page_says_so(
     assert ("thinned" not in browser.find("#save").text) == members_fit
     members = np.flatnonzero(inspected.inspection.membership["probability"] >= 0.5).tolist()
     assert ([int(line["row"]) for line in browser.save()] == members) == members_fit
+
+
+def test_figures_from_a_flagged_fit_of_isochrones_are_marked(inspected):
+    findings, table = inspected.inspection._findings, inspected.inspection.clusters.copy()
+    for name, value in {"log_age": 9.0, "a_v": 0.5, "distance": 800 * u.pc}.items():
+        for end, factor in {"": 1, "_low": 0.99, "_high": 1.01}.items():
+            table[name + end] = np.full(2, factor) * value
+    table["flags"] = ["", "no_single_isochrone"]
+    table["parallax"][:] = 0
+    entries = digest.digest_of(findings, table)
+    texts = {entry.key: entry.texts for entry in entries}
+    assert (texts["age"], texts["distance"]) == (["1000", "1000?"], ["800", "800?"])
+    assert not digest.footnote(entries, 1)
+    assert "? is not reliable" in digest.footnote(entries, 2)
+
+    good, flagged = cards.cluster_cards(findings, table, entries)
+    assert "not reliable" not in str(good)
+    assert ["not reliable" in fact["remark"] for fact in flagged["facts"][:2]] == [True, True]
+    assert dict(flagged["details"])["Extinction in V"] == "0.5? (not reliable)"
 
 
 def test_nothing_is_replaced_unasked_or_written_without_bokeh(inspected, tmp_path, monkeypatch):

@@ -10,7 +10,14 @@ from starclust._results import Findings
 from starclust._results.summary import remarks
 from starclust._results.table import position_axes
 from starclust.analysis._kinematics import SIGNIFICANT
-from starclust.analysis._report.digest import Entry, explained, flags_of, found_rows, rounded
+from starclust.analysis._report.digest import (
+    DOUBT_MARK,
+    Entry,
+    explained,
+    flags_of,
+    found_rows,
+    rounded,
+)
 
 #: The entries of the digest that lead a card, in this order.
 _LEADING = ("distance", "age", "members", "radius", "significance")
@@ -28,6 +35,8 @@ _DETAILS = {
     "ellipticity": ("Ellipticity", 2),
     "q": ("Structure parameter Q", 2),
 }
+#: Those of them that come from the fit of isochrones.
+_FROM_ISOCHRONES = ("a_v", "mass")
 #: The simulations that calibrate false alarms cannot vouch for a smaller probability than this.
 _SMALLEST_CHANCE = 0.001
 
@@ -55,7 +64,7 @@ def cluster_cards(findings: Findings, inspected: QTable, entries: list[Entry]) -
 
 def field_card(findings: Findings) -> dict[str, Any]:
     """Return the card of the whole field, which says what was read and searched."""
-    lines = [line for line in remarks(findings) if not line.startswith("... and")]
+    lines = remarks(findings)
     if not len(findings.clusters):
         lines.insert(
             0, "No cluster was found. 'starclust completeness' tells what could be missed."
@@ -99,12 +108,15 @@ def _details(row: Row) -> Iterator[tuple[str, str]]:
             continue
         text = rounded(value, digits)
         error, low, high = (_value(row, name + end) for end in ("_error", "_low", "_high"))
-        if np.isfinite(error):
+        remark = ""
+        if name in _FROM_ISOCHRONES and "no_single_isochrone" in row["flags"]:
+            text, remark = text + DOUBT_MARK, " (not reliable)"
+        elif np.isfinite(error):
             text += f" \N{PLUS-MINUS SIGN} {rounded(error, 1)}"
         elif np.isfinite([low, high]).all():
             text += f" ({rounded(low, digits)} to {rounded(high, digits)})"
         unit = str(row.table[name].unit or "").replace(" ", "").replace("solMass", "solar masses")
-        yield heading, f"{text} {unit}".strip()
+        yield heading, f"{text} {unit}".strip() + remark
 
 
 def _value(row: Row, name: str) -> float:

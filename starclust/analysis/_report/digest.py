@@ -36,6 +36,11 @@ SEARCH_FLAGS = {
 _PARALLAX_OVER_ERROR, _SYSTEMATIC_PARALLAX = 5, 0.015
 
 
+#: A figure from an isochrone fit that has the flag no_single_isochrone ends in this mark, and has
+#: this remark in place of its interval.
+DOUBT_MARK, DOUBT = "?", "not reliable, as the stars follow no single isochrone"
+
+
 class Entry(NamedTuple):
     """A column of the digest, with one item in each list for each inspected cluster.
 
@@ -71,6 +76,12 @@ def digest_of(findings: Findings, inspected: QTable) -> list[Entry]:
     return [*(entry for entry in entries if any(entry.texts)), _words("flags", flags)]
 
 
+def footnote(entries: list[Entry], n_rows: int) -> str:
+    """Return the line that explains `DOUBT_MARK`, if the first rows of a digest have one."""
+    has_doubt = any(DOUBT in entry.remarks[:n_rows] for entry in entries)
+    return f"A value with {DOUBT_MARK} is {DOUBT}." if has_doubt else ""
+
+
 def found_rows(findings: Findings, inspected: QTable) -> QTable:
     """Return the search's row for each inspected cluster; both tables are in the same order."""
     return findings.clusters[np.isin(findings.clusters["id"], inspected["id"])]
@@ -101,8 +112,11 @@ def _numbers(
     remarks: str | list[str] = "",
 ) -> Entry:
     values = [value if np.isfinite(value) else None for value in np.asarray(column, float).tolist()]
-    texts = ["" if value is None else form(value) for value in values]
     remarks = [remarks] * len(values) if isinstance(remarks, str) else remarks
+    texts = [
+        "" if value is None else form(value) + (DOUBT_MARK if remark == DOUBT else "")
+        for value, remark in zip(values, remarks, strict=True)
+    ]
     return Entry(key, heading, unit, values, texts, remarks)
 
 
@@ -151,7 +165,11 @@ def _half_radii(findings: Findings, found: QTable) -> Floats:
 
 
 def _distance(found: QTable, inspected: QTable) -> Entry:
-    """Return the distance of a good age fit, or else that of the parallax or of the search."""
+    """Return the best distance that each cluster has.
+
+    In order, that is the distance of a good isochrone fit; 1 / parallax, with no zero point; that
+    of a doubtful fit; and that of the search.
+    """
     parallax = values_of(inspected, "parallax")
     error = np.hypot(values_of(inspected, "parallax_error"), _SYSTEMATIC_PARALLAX)
     # The mean parallax of stars that move like the field is the field's.
@@ -179,19 +197,18 @@ def _age(inspected: QTable) -> Entry:
     def in_myr(log_age: Floats) -> Floats:
         return 10 ** (log_age - 6)
 
-    ages, remarks = (
-        in_myr(values_of(inspected, "log_age")),
-        _intervals(inspected, "log_age", in_myr, 2),
-    )
+    ages = in_myr(values_of(inspected, "log_age"))
+    remarks = _intervals(inspected, "log_age", in_myr, 2)
     return _numbers("age", "age", "Myr", ages, lambda age: rounded(age, 2), remarks)
 
 
 def _intervals(
     inspected: QTable, name: str, convert: Callable[[Floats], Floats], digits: int
 ) -> list[str]:
-    """Return the 68% interval of a fitted column as text, for each cluster."""
+    """Return for each cluster the 68% interval of a fitted column as text, or else `DOUBT`."""
+    is_doubtful = _has(inspected, "no_single_isochrone")
     lows, highs = (convert(values_of(inspected, name + end)) for end in ("_low", "_high"))
     return [
-        f"{rounded(low, digits)} to {rounded(high, digits)} (68%)"
-        for low, high in zip(lows, highs, strict=True)
+        DOUBT if doubtful else f"{rounded(low, digits)} to {rounded(high, digits)} (68%)"
+        for low, high, doubtful in zip(lows, highs, is_doubtful, strict=True)
     ]

@@ -11,7 +11,7 @@ from astropy.table import QTable
 
 from starclust import _storage
 from starclust._catalog.account import input_lines
-from starclust._results.summary import counted, one_line, short_table
+from starclust._results.summary import counted, more_rows, one_line, short_table
 from starclust._search.result import Result
 from starclust._search.tiled import TiledResult
 from starclust._storage.ds9 import Ring
@@ -145,11 +145,9 @@ class SurveyResult(TiledResult):
     def __repr__(self) -> str:
         lines = [self._headline()]
         if len(self.clusters):
-            shown = short_table(self.clusters, _DECIMALS)
-            lines += shown.pformat(max_lines=-1, max_width=-1)
-            if len(shown) < len(self.clusters):
-                lines.append(f"... and {len(self.clusters) - len(shown):,} more")
-        return "\n".join(line.rstrip() for line in lines + self._remarks())
+            lines += short_table(self.clusters, _DECIMALS).pformat(max_lines=-1, max_width=-1)
+        lines += more_rows(self.clusters) + self._remarks()
+        return "\n".join(line.rstrip() for line in lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
