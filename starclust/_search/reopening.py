@@ -23,8 +23,8 @@ def with_catalog(result: Result, directory: Path, catalog: PathLike | None = Non
     """Return the result that was read from a directory, with every column of every star.
 
     The catalogue is the one given, which must be the one that was searched. Otherwise it is looked
-    for where it was then, beside the directory, and in the working directory. If it is in none of
-    them, the result is returned as it is, with a warning.
+    for at its recorded path, beside the directory, and in the working directory. If it is in none
+    of them, the result is returned as it is, with a warning.
     """
     findings, meta = result._findings, result.clusters.meta
     if "image" in meta:  # all the stars of an image are stored
@@ -37,14 +37,16 @@ def with_catalog(result: Result, directory: Path, catalog: PathLike | None = Non
     recorded, name = meta.get("source", {}).get("path"), meta.get("catalog")
     places = [Path(recorded)] if recorded else []
     places += [directory.absolute().parent / name, Path(name).absolute()] if name else []
-    problem = f"The catalogue {recorded or name} is not found." if name else "It has no file."
+    problem = "The search was made on a table in memory."
+    if name:
+        problem = f"The file {recorded or name} was not found."
     for path in filter(Path.is_file, dict.fromkeys(places)):
         try:
             return _joined(findings, path)
         except InputError as error:
             problem = str(error)
     warn(
-        f"{directory} is inspected without its catalogue, so of the field stars only the positions "
+        f"{directory} is inspected without its catalogue, so only the positions of the field stars "
         f"are known. {problem} Name the catalogue that was searched with --catalog."
     )
     return result

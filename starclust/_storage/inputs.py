@@ -42,6 +42,23 @@ def protecting(inputs: Iterable[Path]) -> Iterator[None]:
         _command_inputs.reset(token)
 
 
+def recorded_path(path: str | Path, folder: Path) -> str:
+    """Return the path of an input as it is recorded in an output folder: relative to that folder.
+
+    It then does not reveal the folders above both, and stays right when both are moved together.
+    """
+    path = Path(path).parent.resolve() / Path(path).name
+    try:
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
+    except ValueError:  # on Windows, there is no relative path to another drive
+        return str(path)
+
+
+def restored_path(recorded: str, folder: Path) -> str:
+    """Invert `recorded_path`. An absolute path, as some releases recorded it, stays as it is."""
+    return os.path.normpath(folder.resolve() / recorded)
+
+
 def file_identity(path: Path) -> tuple[int, int] | None:
     """Return the device and inode, which all the names of a file share; None if it is absent."""
     try:

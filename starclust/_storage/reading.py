@@ -13,11 +13,12 @@ from astropy.utils.exceptions import AstropyUserWarning
 from starclust._base import InputError
 from starclust._results import Findings
 from starclust._storage.atomic import PathLike
+from starclust._storage.inputs import restored_path
 from starclust._storage.maps import checksum, maps_from_hdulist
 from starclust._storage.members import members_from_hdulist
 from starclust._storage.stars import STARS_FILE, with_stars
 from starclust._storage.swap import recover
-from starclust._storage.tables import from_ecsv
+from starclust._storage.tables import from_ecsv, with_catalog_path
 from starclust._storage.version import FORMAT_KEYWORD, check_version
 
 _NEEDED = ("clusters.ecsv", "members.fits", "density.fits")
@@ -66,7 +67,9 @@ def reporting_damage(path: Path) -> Iterator[None]:
 def read_table(path: Path) -> QTable:
     """Read an ECSV file of a result, if its format version can be read."""
     with reporting_damage(path):
-        return from_ecsv(path.read_text(encoding="utf-8"), path, comments=True)
+        table = from_ecsv(path.read_text(encoding="utf-8"), path, comments=True)
+        table.meta = with_catalog_path(table.meta, restored_path, path.parent)
+    return table
 
 
 @contextmanager

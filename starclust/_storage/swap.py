@@ -55,6 +55,11 @@ def scratch_folder(directory: Path) -> Iterator[Path]:
         yield scratch
 
 
+def final_folder(path: Path) -> Path:
+    """Return the folder in which a file will lie, though it may still be in a scratch folder."""
+    return path.parent.parent if path.parent.name.startswith(_SCRATCH) else path.parent
+
+
 def _discard(scratch: Path) -> None:
     """Remove a scratch folder, unless `recover` needs it because a failed swap was not undone."""
     if not _has_journal(scratch):

@@ -2,11 +2,15 @@
 
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from astropy.io import ascii
 from astropy.table import MaskedColumn, QTable, Table
 
+from starclust._storage.inputs import recorded_path
+from starclust._storage.swap import final_folder
 from starclust._storage.version import FORMAT_VERSION, check_version
 
 #: The lines before the names of the columns.
@@ -53,5 +57,16 @@ def from_ecsv(text: str, path: Path, *, comments: bool = False) -> QTable:
 
 
 def write_ecsv(table: Table, path: Path) -> None:
-    """Write a table as ECSV in UTF-8, whatever the locale."""
+    """Write a table as ECSV in UTF-8, with the catalogue's path relative to the file's folder."""
+    table = Table(table, copy=False)
+    table.meta = with_catalog_path(table.meta, recorded_path, final_folder(path))
     path.write_text(to_ecsv(table), encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def with_catalog_path(
+    meta: dict[str, Any], convert: Callable[[str, Path], str], folder: Path
+) -> dict[str, Any]:
+    """Return metadata in which any path of the catalogue is ``convert(path, folder)``."""
+    if "source" not in meta:
+        return meta
+    return {**meta, "source": {**meta["source"], "path": convert(meta["source"]["path"], folder)}}

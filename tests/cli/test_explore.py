@@ -170,6 +170,21 @@ def test_a_stored_result_is_inspected_as_its_catalog_would_be(run, stars, search
     assert "(--method, --where)" in run("inspect out --method nn --where ra>0 --overwrite")[2]
 
 
+def test_a_result_finds_its_catalog_after_both_have_moved_and_names_no_other_folder(run, tmp_path):
+    Path("private/data").mkdir(parents=True)
+    shutil.move("stars.ecsv", "private/data")
+    assert run("explore private/data/stars.ecsv -o private/runs/out --method counts")[0] == 0
+    for path in Path("private/runs/out").iterdir():
+        assert tmp_path.name.encode() not in path.read_bytes()
+    recorded = Table.read("private/runs/out/clusters.ecsv").meta["source"]["path"]
+    assert recorded == "../../data/stars.ecsv"
+
+    # A copy that is written elsewhere leads to the catalogue too.
+    shutil.move("private", "shared")
+    starclust.read_result("shared/runs/out").write("copy")
+    assert run("inspect copy")[::2] == (0, "")
+
+
 def test_no_pages_are_written_beside_another_search(run):
     assert run("find stars.ecsv -o out --method counts")[0] == 0
     status, _, err = run("inspect stars.ecsv -o out")

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from storage.handmade import make_result
-from storage.releases import unpack_8986dda
+from storage.releases import unpack
 
 from starclust import InputError, StarclustWarning, _storage, analysis, read_result
 
@@ -29,7 +29,7 @@ def no_drawing(monkeypatch):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    return unpack_8986dda(tmp_path_factory.mktemp("release"))
+    return unpack("8986dda", tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from matplotlib import pyplot
-from storage.releases import unpack_8986dda
+from storage.releases import unpack
 
 import starclust
 from starclust import analysis
@@ -15,7 +15,7 @@ CENTER = SkyCoord(120, -30, unit="deg")
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    return unpack_8986dda(tmp_path_factory.mktemp("release"))
+    return unpack("8986dda", tmp_path_factory.mktemp("release"))
 
 
 def assert_as_in_memory(result, path):

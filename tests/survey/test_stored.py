@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from matplotlib import pyplot
+from storage.releases import unpack
 from survey.skies import CORNER, centers, disc, sky
 
 import starclust
@@ -63,6 +64,33 @@ def test_a_survey_of_the_first_release_resumes(release, client, monkeypatch):
     result = survey.find_clusters(*arguments, scheduler=client, **OPTIONS)
     assert searched == ["1-6"]
     assert (centers(result.clusters).separation(centers(before.clusters)) < 1 * u.arcmin).all()
+
+
+@pytest.mark.filterwarnings("ignore:The finished tiles.*starclust 1.1.0")
+def test_a_survey_by_motion_of_release_d3ee3fd_opens_and_resumes(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(tile_search, "_search", None)
+    catalog, output = unpack("d3ee3fd", tmp_path) / "data" / "stars.csv", tmp_path / "survey"
+    state = output / ".survey" / "source.json"  # which holds an absolute path
+    state.write_text(json.dumps(json.loads(state.read_text()) | {"path": str(catalog)}))
+    held = np.load(tmp_path / "survey.npz")["clusters"]
+
+    def check(result):
+        for name in held.dtype.names:
+            np.testing.assert_array_equal(np.asarray(result.clusters[name]), held[name])
+        around = result.around(1)
+        assert np.sum(around.probability >= 0.5) == np.sum(around.labels == 1) == held["n_stars"][0]
+        assert len(around.cores) > 0
+
+    check(read_result(output))
+    check(survey.find_clusters(catalog, output, method="comoving", scheduler=client))
+
+
+def test_a_survey_finds_its_catalog_after_both_have_moved(release, client, tmp_path_factory):
+    survey.find_clusters(release / "stars.fits", release / "out", scheduler=client, **OPTIONS)
+    assert release.name not in (release / "out" / ".survey" / "source.json").read_text()
+    moved = release.rename(tmp_path_factory.mktemp("elsewhere") / "moved")
+    assert np.sum(read_result(moved / "out").around(2).labels == 2) == 52
+    survey.find_clusters(moved / "stars.fits", moved / "out", scheduler=client, **OPTIONS)
 
 
 def test_an_earlier_versions_tiles_are_kept_with_a_note(release, client):

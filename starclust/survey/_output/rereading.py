@@ -11,6 +11,7 @@ from starclust._base import InputError, progress
 from starclust._field import Frame
 from starclust._geometry.polygons import Shape
 from starclust._io.stacking import stack_tables
+from starclust._storage.inputs import recorded_path, restored_path
 from starclust._storage.layout import STATE
 from starclust._vocabulary.frames import frame_name
 from starclust.survey._input.selection import Selection, Stars
@@ -40,7 +41,7 @@ def describe_source(job: Job, source: Source) -> dict[str, Any]:
     if unit is not None:
         unit = [one and str(one) for one in unit] if isinstance(unit, list | tuple) else str(unit)
     return {
-        "path": source.path and str(source.path),
+        "path": source.path and recorded_path(source.path, job.output),
         "hdu": source.hdu,
         "reading": {"columns": columns and list(columns), "frame": frame, "unit": unit},
         "astrometry": job.selection.astrometry,
@@ -63,7 +64,8 @@ class SurveyedCatalog(NamedTuple):
         """Open a path, table or `Source`; for None, the catalogue where the survey last saw it."""
         described = load_json(directory / STATE / "source.json") or {}
         if catalog is None:
-            catalog = described.get("path")
+            recorded = described.get("path")
+            catalog = recorded and restored_path(recorded, directory)
             if catalog is None or not Path(catalog).exists():
                 where = (
                     f"which is no longer at {catalog}" if catalog else "whose place is not known"
