@@ -74,7 +74,7 @@ def real(folder: Path, wheels: Path) -> None:
 
 
 def _plot(clusters: list[Cluster]) -> None:
-    """Draw our values against the published ones, and name the ages that are off by 0.3 dex."""
+    """Draw our values against the published ones, with lines at 0.3 dex in age."""
     published = np.transpose([cluster.published for cluster in clusters])  # (3, n_clusters)
     ours, low, high = (
         np.transpose([fitted(cluster.ours, end) for cluster in clusters])
@@ -87,9 +87,8 @@ def _plot(clusters: list[Cluster]) -> None:
         axes[k].axline([published[k].mean()] * 2, slope=1, color="0.6", linewidth=0.8, zorder=0)
         axes[k].set(title=title, xlabel="Cantat-Gaudin et al. (2020)")
     axes[0].set_ylabel("starclust")
-    for cluster, x, y in zip(clusters, published[0], ours[0], strict=True):
-        if abs(y - x) > 0.3:
-            axes[0].annotate(cluster.name, (x, y), (5, -3), textcoords="offset points", fontsize=7)
+    for offset in (-0.3, 0.3):
+        axes[0].axline((8, 8 + offset), slope=1, color="0.6", linewidth=0.8, linestyle=":")
     figure.savefig(RESULTS / "ages_clusters.png", dpi=100)
 
 
