@@ -196,7 +196,7 @@ class _Part:
         exposure = block_sum(exposure, self.factor).astype(float) / self.factor**ndim
         area = block_sum(area, self.factor).astype(float) / self.factor**ndim
         self._structure = separate(counts, exposure, area, largest / self.block_side)
-        self.masked = self._structure.masked
+        self.masked = self._structure.masks.pixels
         self._all_counts, self._all_exposure = counts, exposure
         self._counts, self._exposure = counts * ~self.masked, exposure * ~self.masked
         self._area = area * ~self.masked
@@ -210,7 +210,7 @@ class _Part:
             surface = fit_surface(counts, self._exposure, scale / self.block_side)
         elif is_local and not self._is_filled:  # corners and scraps say nothing of the middle
             ridges, n_ridges = self._structure.ridges, self._structure.n_ridges
-            surface = fit_surface(counts, self._exposure * ridges)
+            surface = self._structure.surface or fit_surface(counts, self._exposure * ridges)
         else:
             surface = fit_constant(counts, self._exposure)
         scatter = self._scatter(surface, self._exposure * ridges)

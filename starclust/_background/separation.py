@@ -1,15 +1,15 @@
 """Divide the structure of a field between the clusters, which are masked, and the background.
 
-A piece of a ridge or a swell looks like a cluster, and a large cluster looks like either, so no
-test of one place can tell them apart. Instead, models of all the stars are compared by their
-marginal likelihood:
+A piece of a ridge looks like a cluster, and so does a *swell*, a broad and low maximum of the
+smooth surface. No local test can tell them apart. Instead, models of all the stars are compared by
+their marginal likelihood, or evidence:
 
     surface * a cluster in each mask,      surface * ridge,      the surface alone.
 
-The surface is fitted afresh for each, and is as supple as that model needs it to be.
+The surface is fitted afresh for each, with the stiffness that suits that model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from starclust._background.discs import TOWERING
 from starclust._background.masking import Mask, Masks, mask_clusters
 from starclust._background.ridges import Trial, fit_ridge, search
 from starclust._background.sources import fit_sources
-from starclust._background.surface import fit_surface
+from starclust._background.surface import Surface, fit_surface
 from starclust._background.tails import log_likelihood_ratio
 from starclust._base import Bools, Floats
 
@@ -42,95 +42,121 @@ _CORE_QUANTILE = 0.95
 
 @dataclass(frozen=True)
 class Structure:
-    """The pixels that hold clusters, and the product of the rates of `n_ridges` ridges."""
+    """How a field is divided between clusters and background.
 
-    masked: Bools
+    Attributes
+    ----------
+    masks
+        The clusters.
+    ridges, n_ridges
+        A map of the product of the ridges' rates, and their number.
+    surface
+        The smooth surface for these masks and ridges, if a comparison has already fitted it.
+    """
+
+    masks: Masks
     ridges: Floats
-    n_ridges: int
+    n_ridges: int = 0
+    surface: Surface | None = None
 
 
 def separate(counts: Floats, exposure: Floats, area: Floats, largest: float) -> Structure:
     """Mask the clusters of a field, and fit its ridges. The arguments are for `mask_clusters`."""
-    masks = mask_clusters(counts, exposure, area, largest)
-    ridges, n_ridges = np.ones(counts.shape), 0
+    structure = Structure(mask_clusters(counts, exposure, area, largest), np.ones(counts.shape))
     if counts.ndim != 2:
-        return Structure(masks.pixels, ridges, n_ridges)
-    while n_ridges < _MOST_RIDGES:
-        found = _next_ridge(counts, exposure * ridges, area, largest, masks)
-        if found is None:
+        return structure
+
+    while structure.n_ridges < _MOST_RIDGES:
+        better = _with_next_ridge(counts, exposure, area, largest, structure)
+        if better is None:
             break
-        ridge, masks = found
-        ridges, n_ridges = ridges * ridge.rate, n_ridges + 1
+        structure = better
 
     smallest = _RESOLVED * np.sqrt(area.sum())
-    for mask in [mask for mask in masks.discs if mask.radius > smallest]:
-        masks = _unless_swell(counts, exposure * ridges, masks, mask)
-    return Structure(masks.pixels, ridges, n_ridges)
+    for mask in [mask for mask in structure.masks.discs if mask.radius > smallest]:
+        structure = _without_swell(counts, exposure, structure, mask)
+    return structure
 
 
-def _log_evidence(counts: Floats, exposure: Floats, term: Term) -> float:
-    """Return the log Bayes factor of a fitted term times a smooth surface, against a constant."""
-    of_term = log_likelihood_ratio(counts, exposure, term.rate) + term.log_occam
-    return of_term + fit_surface(counts, exposure * term.rate).log_evidence
+def _log_evidence(counts: Floats, exposure: Floats, term: Term, surface: Surface) -> float:
+    """Return the log Bayes factor of a term times its surface, against a constant rate."""
+    return log_likelihood_ratio(counts, exposure, term.rate) + term.log_occam + surface.log_evidence
 
 
-def _next_ridge(
-    counts: Floats, exposure: Floats, area: Floats, largest: float, masks: Masks
-) -> tuple[Term, Masks] | None:
-    """Return a ridge that explains the stars better than the `masks`, and the masks above it."""
-    found = _search_beside_masks(counts, exposure, masks)
+def _with_next_ridge(
+    counts: Floats, exposure: Floats, area: Floats, largest: float, known: Structure
+) -> Structure | None:
+    """Add a ridge if it explains the stars better than the `known` masks, and mask anew."""
+    model = exposure * known.ridges
+    found = _search_beside_masks(counts, model, known.masks)
     if found is None:
         return None
     trial, is_used = found
-    ridge = fit_ridge(counts * is_used, exposure * is_used, trial)
+    ridge = fit_ridge(counts * is_used, model * is_used, trial)
 
     # What still stands out above the ridge is a cluster in both models, and is left out of both.
-    above = mask_clusters(counts, exposure * ridge.rate, area, largest)
-    counts, exposure = counts * ~above.pixels, exposure * ~above.pixels
-    if not np.array_equal(is_used, ~above.pixels):
-        ridge = fit_ridge(counts, exposure, trial)
+    new_masks = mask_clusters(counts, model * ridge.rate, area, largest)
+    is_free = ~new_masks.pixels
+    counts, exposure, model = counts * is_free, exposure * is_free, model * is_free
+    if not np.array_equal(is_used, is_free):
+        ridge = fit_ridge(counts, model, trial)
 
-    clusters = fit_sources(counts, exposure, masks, strict=True)
-    with_ridge = _log_evidence(counts, exposure, ridge)
-    with_clusters = _log_evidence(counts, exposure, clusters)
-    return (ridge, above) if with_ridge > with_clusters + _THRESHOLD else None
+    ridges = known.ridges * ridge.rate
+    surface = fit_surface(counts, exposure * ridges)
+    with_ridge = _log_evidence(counts, model, ridge, surface)
+
+    clusters = fit_sources(counts, model, known.masks, strict=True)
+    under_clusters = fit_surface(counts, model * clusters.rate)
+    with_clusters = _log_evidence(counts, model, clusters, under_clusters)
+
+    if with_ridge > with_clusters + _THRESHOLD:
+        return Structure(new_masks, ridges, known.n_ridges + 1, surface)
+    return None
 
 
 def _search_beside_masks(
     counts: Floats, exposure: Floats, masks: Masks
 ) -> tuple[Trial, Bools] | None:
-    """Search for a ridge without the masks that outweigh it; return it and the pixels used.
+    """Return the best trial for a ridge, and a map of the pixels used; None if there is none.
 
-    A rich cluster would hide a ridge. But the masks along a ridge are each only a part of it, and
-    have to stay in, or they would hide it too.
+    A rich cluster would hide a ridge, so the search is repeated without the masks whose likelihood
+    ratio exceeds the ridge's. The weaker masks may be pieces of the ridge, so their stars stay in.
     """
-    is_used, remaining, found = np.ones(counts.shape, dtype=bool), masks.discs, None
+    is_used = np.ones(counts.shape, dtype=bool)
+    remaining, found = masks.discs, None
     while True:
         trial = search(counts * is_used, exposure * is_used)
         if trial.score > max(_LEAST_SCORE, _ANISOTROPY * trial.typical_score):
             found = trial, is_used
-        of_ridge = trial.score - max(trial.typical_score, 0)
-        stronger = [mask for mask in remaining if mask.log_likelihood_ratio > of_ridge]
+
+        ridge_score = trial.score - max(trial.typical_score, 0)
+        stronger = [mask for mask in remaining if mask.log_likelihood_ratio > ridge_score]
         if not stronger:
             return found
-        remaining = [mask for mask in remaining if mask.log_likelihood_ratio <= of_ridge]
+        remaining = [mask for mask in remaining if mask.log_likelihood_ratio <= ridge_score]
         is_used = is_used & ~masks.only(stronger).pixels
         if exposure[~is_used].sum() < _HIDING_SHARE * exposure.sum():
             found = None  # if it was a ridge, it will show without those masks too
 
 
-def _unless_swell(counts: Floats, exposure: Floats, masks: Masks, mask: Mask) -> Masks:
-    """Return the masks, less one of them if the surface alone explains its stars better.
+def _without_swell(counts: Floats, exposure: Floats, known: Structure, mask: Mask) -> Structure:
+    """Remove one mask if the surface alone explains its stars better than a cluster does.
 
-    A surface can take any shape, so the cluster is given the benefit of the doubt. And one
-    that towers over the field is no swell, however badly an ellipse fits it.
+    A surface can take any shape, so the cluster's parameters get the milder penalty. A cluster that
+    towers over the field keeps its mask, however badly an ellipse fits it.
     """
-    others = masks.only([other for other in masks.discs if other is not mask])
-    counts, exposure = counts * ~others.pixels, exposure * ~others.pixels
-    own = masks.only([mask])
-    cluster = fit_sources(counts, exposure, own, strict=False)
+    own = known.masks.only([mask])
+    others = known.masks.only([other for other in known.masks.discs if other is not mask])
+    counts = counts * ~others.pixels
+    model = exposure * known.ridges * ~others.pixels
+
+    cluster = fit_sources(counts, model, own, strict=False)
     if not own.pixels.any() or np.quantile(cluster.rate[own.pixels], _CORE_QUANTILE) > TOWERING:
-        return masks
-    with_cluster = _log_evidence(counts, exposure, cluster)
-    without = fit_surface(counts, exposure).log_evidence
-    return others if without > with_cluster + _THRESHOLD else masks
+        return known
+
+    under_cluster = fit_surface(counts, model * cluster.rate)
+    with_cluster = _log_evidence(counts, model, cluster, under_cluster)
+    alone = fit_surface(counts, model)
+    if alone.log_evidence > with_cluster + _THRESHOLD:
+        return replace(known, masks=others, surface=alone)
+    return known

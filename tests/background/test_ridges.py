@@ -74,14 +74,14 @@ def test_a_ridge_has_the_true_density(rate):
 def test_a_band_and_a_sharp_edge_across_it_are_both_fitted():
     structure = separate((2 + 6 * np.exp(-(ACROSS**2) / 0.2)) * np.where(X > 0.8 * Y, 1, 0.5))
     assert structure.n_ridges >= 2
-    assert structure.masked.mean() < 0.03
+    assert structure.masks.pixels.mean() < 0.03
 
 
 def test_a_rich_cluster_does_not_hide_a_ridge():
     structure = separate(1 + np.exp(-(ACROSS**2) / 0.3) + 200 * gaussian(-2, -2, 0.3))
     assert structure.n_ridges == 1
-    assert structure.masked[gaussian(-2, -2, 0.3) > 0.1].all()
-    assert structure.masked.mean() < 0.1
+    assert structure.masks.pixels[gaussian(-2, -2, 0.3) > 0.1].all()
+    assert structure.masks.pixels.mean() < 0.1
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_a_rich_cluster_does_not_hide_a_ridge():
 def test_a_cluster_is_no_ridge(cluster):
     structure = separate(0.5 + 5 * cluster)
     assert structure.n_ridges == 0
-    assert structure.masked[cluster > 0.5].all()
+    assert structure.masks.pixels[cluster > 0.5].all()
 
 
 def test_even_fields_have_no_ridges():
@@ -106,7 +106,8 @@ def test_a_low_peak_is_a_cluster_unless_the_field_is_full_of_its_like(swells, is
     rate = 10 * np.exp(0.5 * peak * np.where(in_peak, 1, swells))
     mask = Mask(np.array([47.5, 47.5]), 17, log_likelihood_ratio=100)
     masks = Masks(ONES > 0, [mask]).only([mask])
-    assert separation._unless_swell(draw(rate), ONES, masks, mask).pixels.any() == is_kept
+    structure = separation._without_swell(draw(rate), ONES, separation.Structure(masks, ONES), mask)
+    assert structure.masks.pixels.any() == is_kept
 
 
 @pytest.mark.parametrize("spread", [0, 0.3])
