@@ -12,7 +12,7 @@ from starclust._geometry.grid import block_sum
 class Term:
     """A fitted factor of the density: the map of its `rate`, and the log of its Occam factor.
 
-    The Occam factor is what its parameters cost: its marginal likelihood over its best likelihood.
+    The Occam factor is the penalty for its parameters: marginal likelihood / best likelihood.
     """
 
     rate: Floats
@@ -21,12 +21,12 @@ class Term:
 
 @dataclass(frozen=True)
 class Cells:
-    """The observed blocks of a plane map.
+    """The observed blocks of a two-dimensional map.
 
     Attributes
     ----------
     places
-        The middle of the exposure in each block, as (row, column) in pixels: (n_cells, 2).
+        The centroid of the exposure in each block, as (row, column) in pixels: (n_cells, 2).
     counts, exposure
         Their sums over each block: (n_cells,).
     """

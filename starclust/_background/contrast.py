@@ -30,15 +30,20 @@ _FEWEST_DISCS = 15
 #: The excess scatter fades in between these significances. A switch would let a few stars decide
 #: how the whole field is judged. Chosen by judgement, so that even fields seldom have any.
 _PATCHY_SIGMAS = (2.5, 4.5)
-#: For even fields the variance of sigma is up to 5% above 1, since counts are whole numbers, and
-#: overlapping discs pin it down as well as 2.5 times as many separate ones. Both are estimates.
-_DISCRETENESS, _OVERLAP = 0.05, 2.5
+#: In an even field the variance of sigma is up to this much above 1, as counts are whole numbers.
+_DISCRETENESS = 0.05
+#: Overlapping discs measure a variance as well as this many times the separate discs that would
+#: fill the field. This and the last are estimates.
+_OVERLAP = 2.5
 #: Scatter beyond this fraction is taken to be made by clusters: dust can only hide stars, so it
 #: makes deep holes but no towering peaks. Chosen by judgement.
 _LARGEST_SCATTER = 0.35
-#: Derived for a unit Gaussian: the median of its square, the variance that it has when its values
-#: are limited to +-_CLIP, and its 95th percentile.
-_MEDIAN_SQUARE, _CLIP, _CLIPPED_VARIANCE, _UPPER_SIGMAS = 0.455, 2.5, 0.9776, 1.645
+#: Huber's estimate limits values to this many sigma, and takes so many steps. Chosen by judgement.
+_CLIP, _HUBER_STEPS = 2.5, 4
+#: Derived for a unit Gaussian: the median of its square, and its variance once it is so limited.
+_MEDIAN_SQUARE, _CLIPPED_VARIANCE = 0.455, 0.9776
+#: The windows in the dust are measured at this quantile, which is so many sigma of a Gaussian.
+_UPPER_QUANTILE, _UPPER_SIGMAS = 0.95, 1.645
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,8 @@ class Contrast:
     sigma
         The Poisson significance of each disc against its annulus.
     weight
-        The number of stars that decide it: a fractional variance v of the density raises the
-        variance of `sigma` to 1 + v weight.
+        mu (1 - q), where mu is `expected` and q the disc's share of what is expected in disc and
+        annulus. A fractional variance v of the density gives `sigma` the variance 1 + v weight.
     is_whole
         Whether a disc and its annulus are mostly observed.
     """
@@ -86,8 +91,11 @@ class Scatter:
             return np.zeros(np.shape(radius))
         return np.interp(np.log(np.maximum(radius, 1e-300)), np.log(self.radii), self.variances)
 
-    def fading(self) -> "Scatter":
-        """Return the scatter continued as 1 / radius: half as fast as separate patches fade."""
+    def extrapolated(self) -> "Scatter":
+        """Return the scatter continued beyond its last radius, with a variance as 1 / radius.
+
+        That is cautious: the mean of independent patches has a variance as 1 / radius^2.
+        """
         if not self.radii:
             return self
         steps = 2.0 ** np.arange(1, 6)
@@ -104,6 +112,8 @@ def contrasts(counts: Floats, expected: Floats, area: Floats) -> list[Contrast]:
     """
     found = []
     largest = _LARGEST_DISC * max(counts.shape)
+
+    # Try the same radii on maps whose blocks double in size.
     factor = 1
     while factor * _RADII[0] < largest:
         maps = np.array([counts, expected, area], dtype=np.float32)
@@ -122,10 +132,11 @@ def _contrast(sums: WindowSums, is_observed: Bools, radius: float, factor: int) 
     counts, expected, area = np.maximum(sums(disc), 0, dtype=float)
     outer_counts, outer_expected, outer_area = np.maximum(sums(annulus), 0, dtype=float)
 
-    share = expected / np.maximum(expected + outer_expected, 1e-9)
+    share = expected / np.maximum(expected + outer_expected, 1e-9)  # q
     is_usable = is_observed & (area > _LEAST_DISC) & (outer_area > _LEAST_ANNULUS * area)
     sigma = np.where(is_usable, contrast_root(counts.round(), outer_counts.round(), share), 0)
-    per_block = _WHOLE * factor**ndim
+
+    per_block = _WHOLE * factor**ndim  # the least observed area, in pixels
     is_whole = (area > per_block * disc.sum()) & (outer_area > per_block * annulus.sum())
     weight = expected * (1 - share)
     return Contrast(radius * factor, factor, counts, expected, sigma, weight, is_usable & is_whole)
@@ -144,38 +155,47 @@ def measure_scatter(maps: list[Contrast]) -> Scatter:
         n_discs = used.sum() / ball_size(contrast.radius / contrast.factor, used.ndim)
         if n_discs < _FEWEST_DISCS:
             continue
+
+        # The variance of n Gaussian values has the standard error sqrt(2 / n).
         excess = _robust_variance(contrast.sigma[used]) - 1
         error = np.sqrt(2 / (_OVERLAP * n_discs))
         significance = max(significance, (excess - _DISCRETENESS) / error)
+
         variance = max(excess, 0) / np.mean(contrast.weight[used])
         radii.append(contrast.radius)
         variances.append(float(min(variance, _LARGEST_SCATTER**2)))
-    trust = float(np.interp(significance, _PATCHY_SIGMAS, [0, 1]))
-    return Scatter(tuple(radii), tuple(trust * v for v in variances)) if trust > 0 else Scatter()
+
+    strength = float(np.interp(significance, _PATCHY_SIGMAS, [0, 1]))
+    if strength == 0:
+        return Scatter()
+    return Scatter(tuple(radii), tuple(strength * v for v in variances))
 
 
 def window_variance(maps: list[Contrast], scatter: Scatter) -> float:
-    """Return the fractional variance of the windows in a patchy field; infinite in an even one.
+    """Return the fractional variance of the windows in the dust; infinite in an even field.
 
-    It is measured at the radius of greatest `scatter`, which is that of the patches, and against
-    the model instead of the annuli. Only the upper side counts: it is the variance of a Gaussian
-    about 1 with the same 95th percentile of counts / expected, less the Poisson part.
+    Windows are the clearest places, so only the upper tail of counts / expected is used. With its
+    95th percentile R, the variance of a Gaussian with that tail, less the Poisson part, is
+
+        v = ((R - 1) / 1.645)^2 - 1 / mean(expected).
+
+    The discs have the radius of the greatest `scatter`, which is that of the patches.
     """
     if not scatter.radii:
         return np.inf
     radius = scatter.radii[int(np.argmax(scatter.variances))]
     discs = next(contrast for contrast in maps if contrast.radius == radius)
     counts, expected = discs.counts[discs.shows_scatter], discs.expected[discs.shows_scatter]
-    upper = np.quantile(counts / expected, 0.95)
+    upper = np.quantile(counts / expected, _UPPER_QUANTILE)
     variance = (max(upper - 1, 0) / _UPPER_SIGMAS) ** 2 - 1 / expected.mean()
     # Clusters may raise the model above most of the field, which does not make the field even.
     return float(max(variance, max(scatter.variances)))
 
 
 def _robust_variance(values: Floats) -> float:
-    """Return Huber's estimate, in which clusters count as no more than mild outliers."""
+    """Return Huber's estimate of the variance, in which clusters count only as mild outliers."""
     squares = (values - np.median(values)) ** 2
     variance = float(np.median(squares)) / _MEDIAN_SQUARE
-    for _ in range(4):
+    for _ in range(_HUBER_STEPS):
         variance = float(np.minimum(squares, _CLIP**2 * variance).mean()) / _CLIPPED_VARIANCE
     return variance

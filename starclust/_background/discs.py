@@ -10,16 +10,16 @@ from starclust._background.tails import contrast_root, deviance_root
 from starclust._base import Bools, Floats
 from starclust._geometry.windows import offsets
 
-#: Patches are log-normal up to this contrast. Dust makes no peaks that tower higher, so beyond it
-#: the logarithm goes on as its tangent. Derived: this is where the tangent passes through zero.
+#: Patches are taken to be log-normal up to this contrast c. Dust makes no peaks that tower higher,
+#: so beyond it ln c is replaced by its tangent. Derived: the tangent at e is simply c / e.
 TOWERING = np.e
-#: A disc that stands above all windows of the field is as good as detected once it is masked. So
-#: it pays 2 ln 6 in sigma squared: for the three radii that a window shows at, and to bring the
-#: chance from the masks' one field in ten to the search's one in twenty.
-_WINDOW_HANDICAP = 2 * np.log(6)
+#: A disc that is masked for exceeding all windows in the dust is then almost sure to be reported.
+#: So its sigma^2 is reduced by a Bonferroni correction for 6 trials: 3 for the radii at which a
+#: window shows, times 2 to go from the masks' false-alarm rate of 0.1 to the search's 0.05.
+_WINDOW_PENALTY = 2 * np.log(6)
 #: A side of an annulus is a sector this far to either side of its direction, so that sides overlap.
 _HALF_SECTOR = np.pi / 8
-#: Dense sides that are farther apart than this are no neighbour. Chosen by judgement.
+#: Dense sides farther apart than this cannot be one neighbouring cluster. Chosen by judgement.
 _WIDEST_NEIGHBOR = np.radians(120)
 
 
@@ -83,7 +83,7 @@ def compare(near: Surroundings, radii: float | Floats, patchiness: Patchiness) -
     """Compare the free part of discs of some `radii` with that of their annuli.
 
     In a patchy field a disc can stand out in two ways, and the greater significance counts. It may
-    rise above its annulus by more than the patches do, or above every window of the field.
+    rise above its annulus by more than the patches do, or above every window in the dust.
     """
     # Each row of weights is a disc, with a soft edge one pixel wide: (2 n_radii, n_pixels).
     weights = np.append(radii, ANNULUS * radii)[:, None] + 0.5 - near.distance
@@ -92,14 +92,16 @@ def compare(near: Surroundings, radii: float | Floats, patchiness: Patchiness) -
     expected, all_expected = np.split(weights @ (near.expected * near.is_free), 2)
     outer_counts = np.maximum(all_counts - counts, 0)
     outer_expected = np.maximum(all_expected - expected, 1e-9)
-    inner, outer = counts / np.maximum(expected, 1e-9), outer_counts / outer_expected
+
+    inner = counts / np.maximum(expected, 1e-9)
+    outer = outer_counts / outer_expected
     poisson_sigma = contrast_root(counts, outer_counts, expected / (expected + outer_expected))
 
     sigma = _with_scatter(poisson_sigma, _height(inner, outer), patchiness.scatter(radii))
     if np.isfinite(patchiness.of_windows):
         # Dust only hides stars, so its windows have a short tail: their scatter is linear.
         above = _with_scatter(deviance_root(counts, expected), inner - 1, patchiness.of_windows)
-        above = np.sqrt(np.maximum(above * np.abs(above) - _WINDOW_HANDICAP, 0))
+        above = np.sqrt(np.maximum(above * np.abs(above) - _WINDOW_PENALTY, 0))
         sigma = np.maximum(sigma, np.minimum(above, poisson_sigma))
     return Comparison(inner, outer, poisson_sigma, sigma)
 
@@ -107,10 +109,12 @@ def compare(near: Surroundings, radii: float | Floats, patchiness: Patchiness) -
 def _height(inner: Floats, outer: Floats) -> Floats:
     """Return the height of discs above their annuli, on the scale in which patches are Gaussian.
 
-    That is ln(contrast), or contrast / e for a towering one. Dust around a disc says only so much
-    about the dust within it, so an annulus below the model is taken halfway back, in the logarithm.
+    That is ln(contrast), or contrast / e for a towering one. The arguments are as in `Comparison`.
     """
-    contrast = np.maximum(inner / np.maximum(np.maximum(outer, np.sqrt(outer)), 1e-9), 1)
+    # Dust around a disc predicts the dust within it only in part. So an annulus below the model,
+    # with outer < 1, is replaced by the geometric mean of the two.
+    reference = np.maximum(outer, np.sqrt(outer))
+    contrast = np.maximum(inner / np.maximum(reference, 1e-9), 1)
     return np.where(contrast < TOWERING, np.log(contrast), contrast / TOWERING)
 
 
@@ -120,10 +124,12 @@ def _with_scatter(poisson_sigma: Floats, height: Floats, variance: float | Float
 
 
 def falls_off(near: Surroundings, ring: Bools, halfway: float) -> bool:
-    """Whether the sides of a `ring` that are denser than `halfway` up to its peak all lie one way.
+    """Whether the density around a peak falls off on all sides, or on all but one.
 
-    That may be a neighbour. Dense sides that are far apart are a ridge or a step. Masked stars
-    count, or the masks on a ridge would hide it from each other.
+    `ring` marks the pixels to test, (n_pixels,). A sector of it is dense if its counts / expected
+    exceed `halfway` by one sigma. Dense sectors on one side may be a neighbouring cluster, but on
+    opposite sides they are a ridge or a step. Masked stars count too, or each mask on a ridge would
+    make the next piece of it look isolated.
     """
     directions = _directions(near.offsets.shape[1])
     cosines = directions @ near.offsets[ring].T
@@ -134,7 +140,7 @@ def falls_off(near: Surroundings, ring: Bools, halfway: float) -> bool:
 
     # A side that is mostly unobserved is taken to be like its opposite.
     is_dense = np.where(area < area[::-1] / 2, is_dense[::-1], is_dense)
-    dense = directions[is_dense]
+    dense = directions[is_dense]  # (n_dense, ndim)
     return bool(np.all(dense @ dense.T > np.cos(_WIDEST_NEIGHBOR) - 1e-9))
 
 
@@ -142,5 +148,5 @@ def falls_off(near: Surroundings, ring: Bools, halfway: float) -> bool:
 def _directions(ndim: int) -> Floats:
     """Return unit vectors about 25 degrees apart; the last is opposite the first, and so on."""
     steps = offsets(2, ndim).reshape(ndim, -1).T
-    steps = steps[np.abs(steps).max(axis=1) == 2]
+    steps = steps[np.abs(steps).max(axis=1) == 2]  # the rim of a square, or cube, of 5 pixels
     return steps / np.linalg.norm(steps, axis=1, keepdims=True)

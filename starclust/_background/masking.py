@@ -1,9 +1,9 @@
 """Mask the clusters, wings and all, so that they do not raise the background.
 
-Fitting the free pixels, scanning them with discs and masking alternate until nothing changes: until
-they are masked, clusters bend the fit and inflate the scatter that they are judged by. The fit is
-first a plane, which cannot follow a large cluster, and then a stiff spline, which can follow a
-curved gradient. One test decides both whether to mask a disc and whether to widen a mask.
+A pass fits the *free* pixels, which are those not yet masked, compares discs with their annuli, and
+masks the peaks. Unmasked clusters bend the fit and inflate the scatter, so passes are repeated
+until nothing changes. The first passes fit a plane, which cannot absorb a large cluster. The later
+ones fit a stiff spline, which can follow a curved gradient.
 
 All places and lengths are in pixels, along the axes of the map.
 """
@@ -34,8 +34,8 @@ LEAST_FIELD = 0.2
 #: A mask is this many times as wide as its disc. Derived: the disc of best contrast ends at 1.8
 #: sigma of a Gaussian, so 3% of the stars remain outside the mask.
 _MARGIN = 1.5
-#: A disc is at the edge if the middle of its annulus is this many radii off its centre. Derived:
-#: so it is when a straight edge grazes the disc.
+#: A disc is at the edge if the centroid of its observed annulus is this many radii off its centre.
+#: Derived: that is the offset when a straight edge touches the disc.
 _LOPSIDED = 0.4
 #: At the edge, the end of a curved gradient looks like a peak, but not like one of this contrast.
 #: The model is an extrapolation there, so a disc needs more sigma too. Tuned on gradient fields.
@@ -47,9 +47,15 @@ _WING, _WING_SIGMA, _WING_CONTRAST = 1.3, 2.0, 1.1
 #: An annulus that reaches this share of the field has no unseen sides that matter. Its place is
 #: then taken by the rim of the field, which is this many pixels wide. Chosen by judgement.
 _NEARLY_ALL, _RIM = 0.9, 3
-#: A disc from the scan gains up to this many sigma in so many steps towards its best place and
-#: size. At each it tries these multiples of its first radius, which reach the next radii scanned.
-_SETTLING_SIGMA, _SETTLING_STEPS, _SETTLING_RADII = 1.0, 3, 2 ** np.linspace(-0.5, 0.5, 5)
+#: A candidate is refined in so many steps, which may raise its significance by this many sigma.
+#: Chosen by judgement.
+_REFINING_STEPS, _REFINING_SIGMA = 3, 1.0
+#: Each step tries these multiples of the first radius, which reach the next radii scanned.
+_REFINING_RADII = 2 ** np.linspace(-0.5, 0.5, 5)
+#: A mask needs a likelihood ratio of this many times the number of discs that fill the field, which
+#: is counted as at least the second number. Chosen by judgement: about one even field in ten then
+#: has a disc of a given size that passes.
+_ODDS, _FEWEST_DISCS = 20, 3
 #: Each fit is repeated at most so often. Chosen for speed.
 _MOST_PASSES = 4
 
@@ -140,7 +146,7 @@ class _Masker:
 
         self.is_free = np.ones(counts.shape, dtype=bool)
         self.masks: list[Mask] = []
-        self._spare_area = (1 - LEAST_FIELD) * self._total_area
+        self._spare_area = (1 - LEAST_FIELD) * self._total_area  # what may still be masked
         self._expected = np.zeros_like(exposure)
         self._patchiness = Patchiness()
 
@@ -154,41 +160,39 @@ class _Masker:
 
         maps = contrasts(counts, self._expected * self.is_free, self._area * self.is_free)
         scatter = measure_scatter(maps)
-        # Held at its last value, the scatter that a large cluster makes would hide that cluster.
-        self._patchiness = Patchiness(scatter.fading())
-        if fit is fit_plane:  # a spline follows the dust down, but the windows in it stay as high
+        # A large cluster adds to the scatter, and would hide itself if that did not fade with size.
+        self._patchiness = Patchiness(scatter.extrapolated())
+        if fit is fit_plane:  # a spline follows the dust, so windows would stand out against it
             self._patchiness = replace(self._patchiness, of_windows=window_variance(maps, scatter))
 
         candidates = [disc for contrast in maps for disc in self._candidates(contrast)]
         for disc in sorted(candidates, key=lambda disc: -disc.sigma):
-            self._try(disc)
+            self._mask_if_peak(disc)
+
         for mask in self.masks:
             while self._spare_area > 0 and self._widen(mask):
                 self._apply(mask)
         return bool(self._spare_area < spare_before)
 
     def _needed_sigma(self, radius: float) -> float:
-        """Return the sigma that about one random field in ten reaches in discs of one size.
-
-        That is sqrt(2 ln(20 n)) for a field with room for n such discs.
-        """
+        """Return the threshold for discs of one size, at which exp(sigma^2 / 2) = `_ODDS` n."""
         n_discs = self._total_area / ball_size(radius, self._counts.ndim)
-        return float(np.sqrt(2 * np.log(20 * max(n_discs, 3))))
+        return float(np.sqrt(2 * np.log(_ODDS * max(n_discs, _FEWEST_DISCS))))
 
     def _candidates(self, contrast: Contrast) -> list[_Disc]:
         """Return the peaks of a contrast map that might prove significant."""
         variance = self._patchiness.scatter(contrast.radius)
         sigma = contrast.sigma / np.sqrt(1 + variance * contrast.weight)
-        peaks = local_maxima(sigma, self._needed_sigma(contrast.radius) - _SETTLING_SIGMA)
+        peaks = local_maxima(sigma, self._needed_sigma(contrast.radius) - _REFINING_SIGMA)
         centers = (np.column_stack(peaks) + 0.5) * contrast.factor - 0.5
         return [_Disc(c, contrast.radius, s) for c, s in zip(centers, sigma[peaks], strict=True)]
 
-    def _try(self, candidate: _Disc) -> None:
-        """Mask a candidate if it is a significant peak."""
+    def _mask_if_peak(self, candidate: _Disc) -> None:
+        """Refine a candidate, and mask it if it is a significant peak."""
         if self._spare_area <= 0 or candidate.radius > _MARGIN * self._largest:
             return
         needed = self._needed_sigma(candidate.radius)
-        disc = self._settle(candidate, needed - _SETTLING_SIGMA)
+        disc = self._refine(candidate, needed - _REFINING_SIGMA)
         if disc is None:
             return
         near = self._surroundings(disc.center, ANNULUS * disc.radius)
@@ -206,11 +210,11 @@ class _Masker:
             self.masks.append(mask)
             self._apply(mask)
 
-    def _settle(self, disc: _Disc, least_sigma: float) -> _Disc | None:
+    def _refine(self, disc: _Disc, least_sigma: float) -> _Disc | None:
         """Return a disc at the place and size of best contrast, or None if that is too low."""
-        radii = disc.radius * _SETTLING_RADII
+        radii = disc.radius * _REFINING_RADII
         last_pixel = np.array(self._counts.shape) - 1
-        for _ in range(_SETTLING_STEPS):
+        for _ in range(_REFINING_STEPS):
             near = self._surroundings(disc.center, ANNULUS * radii[-1])
             trials = compare(near, radii, self._patchiness)
             best = trials.sigma.argmax()
@@ -228,7 +232,7 @@ class _Masker:
         return disc
 
     def _widen(self, mask: Mask) -> bool:
-        """Widen a mask if it has wings. The patchiness is left out, as they raise it themselves."""
+        """Widen a mask if it has wings. Patchiness is ignored, as the wings add to it."""
         near = self._surroundings(mask.center, ANNULUS * _WING * mask.radius)
         is_beyond = near.is_free & (near.area > 0) & (near.distance > mask.radius)
         if not is_beyond.any():
@@ -254,6 +258,7 @@ class _Masker:
         if radius > _MARGIN * self._largest or not annulus.any():
             return False
 
+        # Choose the pixels in which the density must have fallen off.
         if near.area[in_reach].sum() > _NEARLY_ALL * self._total_area:
             sides = near.on_rim  # nothing lies beyond, and a ridge shows by running into the edges
         else:
@@ -268,7 +273,7 @@ class _Masker:
         return is_high and falls_off(near, sides, halfway=(inner + outer) / 2)
 
     def _surroundings(self, center: Floats, reach: float) -> Surroundings:
-        """Return the pixels of the box within `reach` of a point."""
+        """Return the pixels of the box that extends `reach` to each side of a point."""
         box, steps = box_around(center, reach, self._counts.shape)
         steps = steps.reshape(len(box), -1)
         return Surroundings(
@@ -283,13 +288,13 @@ class _Masker:
         )
 
     def _apply(self, mask: Mask) -> None:
-        """Mask a disc from the centre outwards, as far as the field can spare it."""
+        """Mask a disc from the centre outwards, until only `LEAST_FIELD` is free."""
         box, steps = box_around(mask.center, mask.radius, self._counts.shape)
         distance = np.sqrt(np.sum(steps**2, axis=0))
         is_new = self.is_free[box] & (distance <= mask.radius)
         outwards = np.argsort(distance[is_new])
         area_so_far = np.cumsum(self._area[box][is_new][outwards])
-        n_affordable = np.count_nonzero(area_so_far <= self._spare_area)
-        if n_affordable:
-            self.is_free[box] &= distance > distance[is_new][outwards[n_affordable - 1]]
+        n_allowed = np.count_nonzero(area_so_far <= self._spare_area)
+        if n_allowed:
+            self.is_free[box] &= distance > distance[is_new][outwards[n_allowed - 1]]
         self._spare_area -= self._area[box][is_new].sum()

@@ -30,11 +30,12 @@ _BLOCK_LIMITS = {2: (96**2, 256**2), 3: (24**3, 40**3)}
 #: hold enough stars to tell their own background to 15%. Chosen by judgement.
 _SEPARATION = 1 / 24
 _FEWEST_STARS = 50
-#: Clusters fill a field if no more than this many times the least area is free of them.
+#: Clusters fill a field if the unmasked share is under this many times `LEAST_FIELD`. The margin
+#: allows for whole pixels.
 _FILLED = 1.05
-#: A surface hides the scatter of the stars it was fitted to. At least this share of the field's
-#: whole excess variance is taken to remain on scales finer than the surface can follow. Tuned on
-#: simulated patchy fields.
+#: The residuals about a fitted spline understate the patchiness. So on scales finer than the
+#: spline, the variance is at least this share of that about a plane. Tuned on simulated patchy
+#: fields.
 _UNFOLLOWED = 0.45
 
 
@@ -65,7 +66,7 @@ class Background:
         "local", "global", "control" or "given".
     scale
         For a local background, the width of the finest detail that its surface follows.
-    absorbs
+    absorbs_noise
         Whether it follows the field so well that it takes up some of the Poisson noise too.
     n_ridges
         How many ridges it holds, which may be sharper than `scale`.
@@ -77,7 +78,7 @@ class Background:
     subfields: tuple[Subfield, ...]
     kind: str
     scale: float | None
-    absorbs: bool
+    absorbs_noise: bool
     n_ridges: int = 0
 
     def scatter(self, pixels: np.ndarray, radii: float | Floats) -> Floats:
@@ -118,11 +119,14 @@ def estimate_background(
     grid = field.grid
     seen = _checked_response(response, field, relative=kind != "given")
     exposure = field.coverage * seen
+
+    # Fit each separate field. `rate` is in stars per fully observed pixel.
     rate = np.zeros(grid.shape, dtype=np.float32)
     variance = np.zeros(grid.shape, dtype=np.float32)
     is_field = field.coverage > 0
     subfields: list[Subfield] = []
-    scales, absorbs, n_ridges = [], kind == "local", 0
+    scales, n_ridges = [], 0
+    absorbs_noise = kind == "local"
     for box in _separate_fields(field):
         part = _Part(field.counts[box], exposure[box], field.coverage[box], grid.pixel, largest)
         surface, scatter, n_own = part.fit(kind == "local", scale)
@@ -134,9 +138,10 @@ def estimate_background(
         is_field[box] &= part.to_pixels(part.masked) < 0.5
         subfields.append(Subfield(box, scatter))
         scales.append(surface.scale * part.block_side)
-        absorbs &= not (surface.lags or any(scatter.variances))
+        absorbs_noise &= not (surface.is_too_stiff or any(scatter.variances))
         n_ridges += n_own
 
+    # Every other kind has one level, and takes only the masks and the scatter from those fits.
     if kind == "given":
         rate[:], variance[:] = _given_density(background, field) * grid.pixel_size, 0
     elif kind != "local":
@@ -145,6 +150,7 @@ def estimate_background(
         is_field = (share > 0.5) & (field.coverage > 0)
         rate[:] = n_stars / np.sum(exposure * share, dtype=float)
         variance[:] = ~is_field / n_stars
+
     finest = float(min(scales)) if kind == "local" else None
     return Background(
         density=rate * seen / grid.pixel_size,
@@ -153,7 +159,7 @@ def estimate_background(
         subfields=tuple(subfields),
         kind=kind,
         scale=finest,
-        absorbs=absorbs,
+        absorbs_noise=absorbs_noise,
         n_ridges=n_ridges,
     )
 
@@ -187,14 +193,17 @@ class _Part:
         self, counts: Floats, exposure: Floats, area: Floats, pixel: float, largest: float
     ) -> None:
         self._shape, ndim = counts.shape, counts.ndim
+
+        # Bin the maps.
         n_blocks = np.clip(_BLOCKS_PER_STAR * counts.sum(), *_BLOCK_LIMITS[ndim])
         n_pixels = max(float(area.sum()), counts.size / 2)  # the same if a square is turned
         self.factor = max(1, round((n_pixels / n_blocks) ** (1 / ndim)))
         self.block_side = pixel * self.factor
-
         counts = block_sum(counts, self.factor).astype(float)
         exposure = block_sum(exposure, self.factor).astype(float) / self.factor**ndim
         area = block_sum(area, self.factor).astype(float) / self.factor**ndim
+
+        # Find the clusters and the ridges, and keep the maps of what is not masked.
         self._structure = separate(counts, exposure, area, largest / self.block_side)
         self.masked = self._structure.masks.pixels
         self._all_counts, self._all_exposure = counts, exposure
@@ -208,13 +217,15 @@ class _Part:
         ridges: Floats = np.ones(counts.shape)
         if is_local and scale is not None:
             surface = fit_surface(counts, self._exposure, scale / self.block_side)
-        elif is_local and not self._is_filled:  # corners and scraps say nothing of the middle
+        elif is_local and not self._is_filled:  # a filled field leaves too little for a surface
             ridges, n_ridges = self._structure.ridges, self._structure.n_ridges
             surface = self._structure.surface or fit_surface(counts, self._exposure * ridges)
         else:
             surface = fit_constant(counts, self._exposure)
         scatter = self._scatter(surface, self._exposure * ridges)
-        rate, variance = surface.rate * ridges, surface.variance * self.masked
+
+        rate = surface.rate * ridges
+        variance = surface.variance * self.masked
         if n_ridges:
             variance += fit_variance(ridges, counts.sum()) * self.masked
             expected = rate * self._all_exposure
@@ -231,9 +242,11 @@ class _Part:
             return measure_scatter(contrasts(self._counts, model.rate * exposure, self._area))
 
         residual = about(surface)
-        total = about(fit_plane(self._counts, exposure)) if np.isfinite(surface.scale) else residual
+        has_spline = np.isfinite(surface.scale)
+        total = about(fit_plane(self._counts, exposure)) if has_spline else residual
+
         radii = np.union1d(residual.radii, total.radii)
-        is_finer = np.interp(radii / surface.scale, [0.5, 1], [1, 0])  # a soft step
+        is_finer = np.interp(radii / surface.scale, [0.5, 1], [1, 0])  # 1 for discs finer than it
         variances = np.maximum(residual(radii), _UNFOLLOWED * is_finer * total(radii))
         return Scatter(tuple(radii * self.block_side), tuple(variances))
 
@@ -251,14 +264,16 @@ def _separate_fields(field: Field) -> list[tuple[slice, ...]]:
 
 
 def _tighten(covered: Floats, box: tuple[slice, ...]) -> tuple[slice, ...]:
+    """Shrink a box to the observed pixels in it, with a margin of one."""
     (inner,) = ndimage.find_objects((covered[box] > 0).view(np.uint8))
     return tuple(
-        slice(max(outer.start + s.start - 1, 0), min(outer.start + s.stop + 1, n))
-        for outer, s, n in zip(box, inner, covered.shape, strict=True)
+        slice(max(outer.start + part.start - 1, 0), min(outer.start + part.stop + 1, n))
+        for outer, part, n in zip(box, inner, covered.shape, strict=True)
     )
 
 
 def _kind(background: BackgroundLike) -> str:
+    """Return the `Background.kind` that the user's option asks for."""
     if isinstance(background, Real | u.Quantity):
         return "given"
     if isinstance(background, str) and background in ("local", "global"):
@@ -272,6 +287,7 @@ def _kind(background: BackgroundLike) -> str:
 
 
 def _given_density(value: Any, field: Field) -> float:
+    """Return the user's density in stars per unit area of the plane."""
     unit = field.frame.unit**-field.ndim
     density = u.Quantity(value)
     if density.unit == u.one and field.frame.unit == u.pix:

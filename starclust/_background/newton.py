@@ -55,13 +55,13 @@ class PoissonFit:
     def log_evidence(self, log_det_penalty: float) -> float:
         """Return the log marginal likelihood, in Laplace's approximation.
 
-        It is the log posterior plus the log of the Occam factor, sqrt(det P / det(I + P)).
+        It is ln Z = log posterior + ln(det P) / 2 - ln(det(I + P)) / 2.
         """
-        log_occam = log_det_penalty / 2 - np.log(np.diag(self.cholesky)).sum()
-        return float(self.log_posterior + log_occam)
+        log_volume_ratio = log_det_penalty / 2 - np.log(np.diag(self.cholesky)).sum()
+        return float(self.log_posterior + log_volume_ratio)
 
     def log_occam(self, penalty: Floats) -> float:
-        """Return the log evidence less the log likelihood: all that the coefficients cost."""
+        """Return the log of the Occam factor: the log evidence less the log likelihood."""
         log_prior = -self.coefficients @ penalty @ self.coefficients / 2
         log_likelihood = self.log_posterior - log_prior
         return float(self.log_evidence(np.linalg.slogdet(penalty)[1]) - log_likelihood)

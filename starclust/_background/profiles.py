@@ -24,8 +24,8 @@ N_STRIPS = 256
 _WIDTHS = 2.0 ** np.arange(7)
 #: The standard deviation of the prior on a height, in e-folds. Chosen by judgement.
 _PRIOR_HEIGHT = 1.0
-#: The width in strips and the prior height of the broad features that `relax` adds: a sixteenth of
-#: the field, and the error that is left without them. Tuned on the scorecard's gradient fields.
+#: The width in strips and the prior height for `with_broad_features`: a sixteenth of the field, and
+#: the error that is left without them. Tuned on the scorecard's gradient fields.
 _BROAD_WIDTH, _BROAD_HEIGHT = 16, 0.1
 #: A safeguard: the sharpest cusp in 300,000 stars takes about half as many features.
 _MOST_FEATURES = 16
@@ -91,17 +91,19 @@ def fit_profile(counts: Floats, exposure: Floats) -> Profile:
         best = int(log_odds.argmax())
         if log_odds[best] < 0 or len(coefficients) == 2 + _MOST_FEATURES:
             break
+
         design = np.column_stack([design, features[:, best]])
         coefficients = np.append(fit.coefficients, 0)
         log_prior += log_priors[best]
 
-    # The level is left out of the Occam factor, since every model of the field has one.
+    # Every model of the field has a level, so its Occam factor, 1 / sqrt(1 + N h^2) for N stars and
+    # the prior height h, is divided out.
     log_occam = fit.log_occam(np.eye(len(coefficients)) / _PRIOR_HEIGHT**2) + log_prior
     log_occam += np.log(expected.sum() * _PRIOR_HEIGHT**2 + 1) / 2
     return Profile(log_rate + np.log(mean_rate), float(log_occam))
 
 
-def relax(profile: Profile, counts: Floats, exposure: Floats) -> Profile:
+def with_broad_features(profile: Profile, counts: Floats, exposure: Floats) -> Profile:
     """Add to a profile the broad features that were each too weak to be chosen.
 
     Left out, they would be errors of up to 3 sigma along the whole ridge, which add to the noise in
@@ -109,7 +111,8 @@ def relax(profile: Profile, counts: Floats, exposure: Floats) -> Profile:
     ridge: the Occam factor takes back what they add to the likelihood.
     """
     places = np.arange(0, N_STRIPS + 1, _BROAD_WIDTH)
-    design = np.exp(-(((np.arange(N_STRIPS)[:, None] + 0.5 - places) / _BROAD_WIDTH) ** 2) / 2)
+    x = (np.arange(N_STRIPS)[:, None] + 0.5 - places) / _BROAD_WIDTH  # (N_STRIPS, n_features)
+    design = np.exp(-(x**2) / 2)
     model = _LinearModel(counts, exposure * np.exp(profile.log_rate), design)
     fit = maximize(model, np.eye(len(places)) / _BROAD_HEIGHT**2)
     correction = model.log_rate(fit.coefficients)

@@ -19,18 +19,22 @@ _LARGEST_AXIS_RATIO = 3.2
 #: It is fitted out to so many radii of its mask, on about so many cells a side, and in so many
 #: rings. Chosen for speed.
 _REACH, _SIDE, _N_RINGS = 2.0, 40, 30
-#: The first steps in the four parameters of its shape, and when to end: at a change in the log
-#: likelihood that is within its noise.
+#: The first simplex of the Nelder-Mead search in the four parameters of its shape. The search ends
+#: once the log likelihood changes by under 1. Chosen by judgement.
 _SIMPLEX = np.vstack([np.zeros(4), np.diag([0.2, 0.2, 0.5, 0.5])])
 _SEARCH = {"initial_simplex": _SIMPLEX, "xatol": 0.05, "fatol": 1, "maxfev": 120}
 
 
 def fit_sources(counts: Floats, exposure: Floats, masks: Masks, *, strict: bool) -> Term:
-    """Return the product of the clusters in the masks of two plane maps.
+    """Return the product of the clusters in the masks, as a factor on a two-dimensional field.
 
-    A cluster pays for the number of places that it could have had, and for each level of its
-    profile and each parameter of its shape. If `strict`, a parameter costs Schwarz's ln(n) / 2, for
-    the n stars in the mask; otherwise Akaike's 1. A cluster that cannot pay is left out.
+    The log of a cluster's Occam factor is
+
+        -(k p + ln(number of places that it could have had)),
+
+    where k counts the levels of its profile and the parameters of its shape. If `strict`, p is that
+    of the Bayesian information criterion, ln(n) / 2 for n stars in the mask; otherwise it is
+    Akaike's, 1. A cluster whose likelihood ratio is less than this penalty is left out.
     """
     rate, log_occam = np.ones(counts.shape), 0.0
     if not masks.discs or not np.any(exposure[~masks.pixels]):
@@ -43,6 +47,7 @@ def fit_sources(counts: Floats, exposure: Floats, masks: Masks, *, strict: bool)
         box, _ = box_around(mask.center, _REACH * mask.radius, counts.shape)
         expected = field[box] * rate[box]
         own, n_levels = _fit_source(counts[box], expected, mask, [side.start for side in box])
+
         n_places = max(np.count_nonzero(exposure) / (np.pi * mask.radius**2), 1)
         per_parameter = max(np.log(n_stars) / 2, 1) if strict else 1
         cost = per_parameter * (n_levels + _SIMPLEX.shape[1]) + np.log(n_places)

@@ -2,6 +2,8 @@
 
 The surface is the simplest that the counts call for: a constant, a plane, or a plane plus a
 penalised cubic spline (Eilers & Marx 1996) whose stiffness maximises the marginal likelihood.
+photutils' Background2D is not used, as its clipping suits Gaussian noise. In sparse counts the
+stars themselves are the outliers, and at 0.3 stars a pixel or fewer it returns 0.
 
 Throughout, `counts` is a map of the stars in each pixel, in one, two or three dimensions, and
 `exposure` a map of the share of each pixel's stars that could be counted.
@@ -19,12 +21,13 @@ from starclust._base import Floats, InputError
 _PLANE_THRESHOLD = 5.0
 #: The log Bayes factor that a spline needs on an even field: "strong" for Kass & Raftery (1995).
 _SPLINE_THRESHOLD = 3.0
-#: The precision of the prior on a plane's level, slopes and cross terms. The first two are weak,
-#: and only keep the fit finite. The last removes the cross terms.
+#: The precision of the prior on a plane's level, slopes and cross terms such as x y. The first two
+#: are weak, and only keep the fit finite. The last removes the cross terms of the tensor product.
 _PLANE_PRIOR = (1e-6, 0.1, 1e12)
 #: The spline has a coefficient for this many stars, within these limits. Chosen for speed.
 _STARS_PER_COEFFICIENT = 30
 _COEFFICIENTS = (36, 500)
+#: It may have this many if the user asks for a fine scale.
 _MOST_COEFFICIENTS_ON_REQUEST = 3000
 #: No detail is followed that holds fewer stars than this, and no gradient in fewer than this.
 #: Chosen by judgement: that many stars give a density to 15%.
@@ -36,8 +39,8 @@ _STARS_FOR_GRADIENT = 60
 _VARIANCE_INFLATION = 1.5
 #: Derived: a thin-plate spline of bandwidth h smooths like a Gaussian of full width 2.8 h.
 _WIDTH_PER_BANDWIDTH = 2.8
-#: Tension flattens the spline across gaps wider than this share of the field, so that the wings of
-#: a masked cluster do not raise a dome beneath it. Chosen by judgement.
+#: Tension flattens the spline across gaps wider than this share of the field. That lowers the dome
+#: which the wings of a masked cluster raise beneath it. Chosen by judgement.
 _TENSION_LENGTH = 0.25
 #: A spline that smooths over this many lengths of the field adds nothing to the plane.
 _RIGID = 8.0
@@ -57,7 +60,7 @@ class Surface:
         The log of its Bayes factor against a constant rate.
     scale
         The width in pixels of the finest detail that it follows; infinite for a constant or plane.
-    lags
+    is_too_stiff
         Whether the counts ask for finer detail than they are enough to support.
     """
 
@@ -65,7 +68,7 @@ class Surface:
     variance: Floats
     log_evidence: float = 0.0
     scale: float = np.inf
-    lags: bool = False
+    is_too_stiff: bool = False
 
 
 def fit_constant(counts: Floats, exposure: Floats) -> Surface:
@@ -85,6 +88,7 @@ def fit_plane(counts: Floats, exposure: Floats) -> Surface:
     degree = np.indices(model.sizes).sum(axis=0).ravel()
     fit = maximize(model, np.diag(np.choose(np.minimum(degree, 2), _PLANE_PRIOR)))
 
+    # The constant has eta = 0, and so the log likelihood -sum(mu).
     log_likelihood_ratio = fit.log_posterior + model.exposure.sum()
     if log_likelihood_ratio < _PLANE_THRESHOLD:
         return constant
@@ -111,15 +115,17 @@ def fit_surface(
         return plane
     spline = _Spline(counts, exposure, plane, _knot_spacing(counts, scale, stiff))
     if scale is not None:
-        return spline.surface(spline.fit(min(scale, _RIGID * spline.length)), scale, lags=False)
+        return spline.surface(
+            spline.fit(min(scale, _RIGID * spline.length)), scale, is_too_stiff=False
+        )
 
     finest = (_STARS_PER_DETAIL / plane.rate[exposure > 0].max()) ** (1 / counts.ndim)
-    # A field that has a gradient is unlikely to have exactly an exponential one.
+    # A field with a gradient is unlikely to have exactly an exponential one, so any gain will do.
     threshold = 0 if stiff or np.ptp(plane.rate) > 0 else _SPLINE_THRESHOLD
     best = spline.best_fit(finest, threshold)
     if best is None:
         return plane
-    return spline.surface(best, best.width, lags=best.width < 2 * finest)
+    return spline.surface(best, best.width, is_too_stiff=best.width < 2 * finest)
 
 
 @dataclass(frozen=True)
@@ -140,16 +146,18 @@ class _Spline:
         self._model = TensorModel(bases, counts, exposure * plane.rate)
         self.length = field_length(exposure)
 
-        # In units of the information that a knot has, a penalty fixes the width of the smoothing.
+        # The Fisher information of a knot is its number of stars. With R scaled by that, the width
+        # of the smoothing depends on the stiffness alone.
         stars_per_knot = max(counts.sum(), 1) / exposure.sum() * spacing**counts.ndim
         tension = spacing / (_TENSION_LENGTH * self.length)
         self._roughness = stars_per_knot * roughness(self._model.sizes, tension)
         self._rigid, self._log_evidence_of_plane = self._maximize(_RIGID * self.length, None)
 
     def _maximize(self, width: float, start: Floats | None) -> tuple[PoissonFit, float]:
-        """Return the fit with the penalty (bandwidth / spacing)^4 R, and its log evidence.
+        """Return the fit with the penalty P = stiffness R, and its log evidence.
 
-        The evidence leaves out det R, which is the same at every width.
+        The stiffness is (bandwidth / spacing)^4. The evidence leaves out det R, which is the same
+        at every width.
         """
         stiffness = (width / _WIDTH_PER_BANDWIDTH / self._spacing) ** 4
         fit = maximize(self._model, stiffness * self._roughness, start)
@@ -162,6 +170,7 @@ class _Spline:
 
     def best_fit(self, finest: float, threshold: float) -> _SplineFit | None:
         """Return the fit of greatest evidence down to the `finest` width, if above `threshold`."""
+        # Narrow the smoothing by half an octave at a time.
         trials: list[_SplineFit] = []
         width, highest = 2.0 * self.length, threshold
         while width > max(self._spacing / 3, finest):
@@ -176,18 +185,21 @@ class _Spline:
         k = int(np.argmax([trial.log_evidence for trial in trials]))
         if k in (0, len(trials) - 1):
             return trials[k]
+
         # Take the top of a parabola, or the width would jump from one trial to the next.
         near = trials[k - 1 : k + 2]
         a, b, _ = np.polyfit([np.log(t.width) for t in near], [t.log_evidence for t in near], 2)
         return self.fit(float(np.exp(-b / (2 * a))), trials[k].fit)
 
-    def surface(self, spline: _SplineFit, scale: float, lags: bool) -> Surface:
+    def surface(self, spline: _SplineFit, scale: float, is_too_stiff: bool) -> Surface:
         """Return the maps of a fit, scaled to hold as many stars as were counted."""
         model, plane = self._model, self._plane
         rate = plane.rate * np.exp(bounded(model.log_rate(spline.fit.coefficients)))
         rate *= max(model.counts.sum(), 0.5) / np.sum(rate * self._exposure)
         variance = np.maximum(_VARIANCE_INFLATION * model.variance(spline.fit), plane.variance)
-        return Surface(rate, variance, plane.log_evidence + spline.log_evidence, scale, lags)
+        return Surface(
+            rate, variance, plane.log_evidence + spline.log_evidence, scale, is_too_stiff
+        )
 
 
 def field_length(exposure: Floats) -> float:

@@ -194,9 +194,8 @@ def _read(path: Path, part: hdus.Part) -> Mask | None:
     if text.startswith("{"):
         return _load_moc(path, text.encode(), "json")
     # Version 2 of the standard may mark the cells as spatial; version 1 had commas.
-    return _load_moc(
-        path, " ".join(text.removeprefix("s").replace(",", " ").split()).encode(), "ascii"
-    )
+    words = text.removeprefix("s").replace(",", " ").split()
+    return _load_moc(path, " ".join(words).encode(), "ascii")
 
 
 def _load_moc(path: Path, content: bytes, kind: str) -> Mask | None:

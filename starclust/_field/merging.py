@@ -4,7 +4,7 @@ Overlapping tiles and repeated epochs scatter the rows of one star by the astrom
 less than the spacing of the stars. Among unrelated stars, however their density varies, three times
 as many pairs lie between r and 2r as within r. The rows of one star instead make an excess of
 close pairs that ends abruptly. So do binaries and very compact clusters, which `_is_repetition`
-tells apart.
+tells apart. A small overlap in a crowded field is missed, as its pairs are lost among chance ones.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ _UNRESOLVED_SHARE = 0.2
 
 # The rest were chosen by judgement.
 
-#: Scattered pairs that are this share of the stars raise a significance by only as much.
+#: Repeats of under this share of the stars are left alone: they raise a significance by as little.
 _HARMLESS = 0.02
 #: Among unrelated stars, so many pairs with so few around them come less than once in a million.
 _FEWEST_GROUPS = 20

@@ -3,6 +3,8 @@
 What is large depends on the density around it, so a coarse map of that comes first. Distances are
 then measured in mean spacings, density^(-1/2). The core of a void is the area that is far from
 every star. It is real if more stars are missing from it than from any core of a random field.
+
+An opaque cloud is such a void too. A gap only one or two spacings wide has no core and is missed.
 """
 
 from typing import NamedTuple
@@ -39,7 +41,7 @@ _SPARSE_COUNT = 2
 
 #: A void's core is farther than this from any star: exp(-pi r^2), or 3%, of a random field is.
 _CORE_DISTANCE = 1.05
-#: How far such a core ends, on average, from a straight edge of a random field.
+#: A core ends this far, on average, from a straight edge of a random field. It is widened by that.
 _CORE_MARGIN = 0.47
 #: The largest core of a random field of N stars lacks fewer than ln N plus this many.
 _CHANCE_MARGIN = 5

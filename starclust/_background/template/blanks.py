@@ -46,6 +46,7 @@ def healpix_lines(values: np.ndarray) -> Floats:
 
 
 def _joined(blocks: list[np.ndarray]) -> Floats:
+    """Lay the rows of some arrays (n_lines, length) end to end, with a NaN after each."""
     floats = [block.astype(np.result_type(block.dtype, np.float32)) for block in blocks]
     padded = [np.pad(block, ((0, 0), (0, 1)), constant_values=np.nan) for block in floats]
     return np.concatenate([block.ravel() for block in padded])

@@ -23,10 +23,10 @@ from starclust._base import Bools, Floats, Ints
 from starclust._field import Field
 from starclust._geometry.grid import block_sum, smooth
 
-#: The nominal chance that a map which has nothing to do with the stars is used, chosen by
-#: judgement. The true chance is a few times higher, as the stiffness is chosen from the same stars.
+#: The nominal chance that a map which has nothing to do with the stars is used: 3.7 sigma, chosen
+#: by judgement. The true chance is a few times higher, as the same stars choose the stiffness.
 _FALSE_USE = 1e-4
-#: The most turns after the first, chosen by judgement.
+#: The response is fitted again at most so many times, chosen by judgement.
 _REFITS = 2
 #: The quantiles of the map at which the response is recorded.
 _RECORDED = (0.01, 0.1, 0.5, 0.9, 0.99)
@@ -72,6 +72,7 @@ def fit_template(
     """
     plain = estimate_background(field, background, scale, largest)
     is_local = plain.kind == "local"
+
     # The response is a property of the whole field, even if its level comes from elsewhere.
     kind = "local" if is_local else "global"
     without_map = plain if plain.kind == kind else estimate_background(field, kind, None, largest)

@@ -54,6 +54,7 @@ def read_map(
         column = next((n for n in names if n.upper() == str(part).upper()), None)
         if not (part is None or column or is_named(hdu, index, part)):
             continue
+
         is_healpix = {"NSIDE", "ORDERING", "PIXTYPE"} & set(header)
         if is_healpix and (is_table or len(extent(hdu)) == 1):
             order = _pixel_order(header, name)
@@ -64,9 +65,9 @@ def read_map(
             values, pixels, nside = _arranged(values, pixels, header, name)
             values = _without_bad_data(values, header)
             values = _without_padding(values, healpix_lines(values), name, notes)
-            return HealpixMap(
-                values, pixels, nside, order, _frame(header, frame, name), name
-            ), notes
+            own_frame = _frame(header, frame, name)
+            return HealpixMap(values, pixels, nside, order, own_frame, name), notes
+
         if extent(hdu):
             step, wcs = quantization_step(hdu), sky_wcs(hdu.header, hdus, name)
             data = undithered(plane_of(hdu, name), step)
@@ -75,9 +76,8 @@ def read_map(
                     f"{FRAME_OPTION} is for HEALPix maps. {name} is an image, which is placed by "
                     "its WCS."
                 )
-            return ImageMap(
-                _without_padding(data, image_lines(data), name, notes), wcs, name
-            ), notes
+            data = _without_padding(data, image_lines(data), name, notes)
+            return ImageMap(data, wcs, name), notes
     raise InputError(
         f"The template {name} holds neither an image nor a HEALPix map with NSIDE and ORDERING."
         if part is None

@@ -10,6 +10,7 @@ The log response f is a penalised cubic spline (Eilers & Marx 1996). g is a quad
 which takes up any gradient that the map could otherwise mimic.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,8 +41,8 @@ _HOPELESS = 3
 _PRIOR_SIGMA = 10.0
 #: The shares of the field, at either end of the map's values, that a cluster might occupy alone.
 _TAILS = (0.005, 0.02, 0.08)
-#: A place decides the response in a tail if it is this share of it. Such places are few and known
-#: beforehand, so an excess there needs no allowance for the rest of the field: 0.6% is enough.
+#: A connected area decides the response in a tail if it makes up this share of the tail. Such areas
+#: are few and known beforehand, so a low threshold is enough for an excess there (p = 0.006).
 _DECISIVE_SHARE = 0.25
 _DECISIVE_SIGMA = 2.5
 #: Stands in for zero in a divisor.
@@ -129,8 +130,9 @@ class ResponseModel:
         self.level = np.rint(position).astype(np.intp)
         self._level_basis = _level_basis(self.level, values, field.coverage)
 
+        # Number the blocks, and give each its terms of g, with x and y from -1 to 1.
         side = max(1, round(float(np.sqrt(field.coverage.sum() / _N_BLOCKS))))
-        n_rows, n_columns = (-(-n // side) for n in values.shape)
+        n_rows, n_columns = (math.ceil(n / side) for n in values.shape)
         rows, columns = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
         self.block = rows // side * n_columns + columns // side
         y, x = 2 * (np.indices((n_rows, n_columns)) + 0.5) * side / max(values.shape) - 1
@@ -183,24 +185,28 @@ class ResponseModel:
         """Return maps of the response, with a mean of 1, and of the variance of its logarithm."""
         response = np.exp(bounded(fit.by_level))
         area = 1.0 * np.bincount(self.level.ravel(), self._field.coverage.ravel(), _N_LEVELS)
-        variance = [self._variance(fit, area * response, level) for level in np.eye(_N_LEVELS)]
+        expected = area * response  # (n_levels,)
+        variance = [self._variance(fit, expected, one_level) for one_level in np.eye(_N_LEVELS)]
         response /= np.average(response, weights=area)
         return response.astype(np.float32)[self.level], np.array(variance, np.float32)[self.level]
 
     def _variance(self, fit: ResponseFit, reference: Floats, weights: Floats) -> float:
-        """Return the variance of the mean of f under some weights, less its mean under others.
+        """Return the variance of the difference between two weighted means of f.
 
-        Both sets of weights have the shape (n_levels,).
+        Both sets of weights, `reference` and `weights`, have the shape (n_levels,).
         """
         contrast = (weights / weights.sum() - reference / reference.sum()) @ self._level_basis
         return float(contrast @ fit.covariance @ contrast)
 
     def without_lone_excesses(self, surface: Floats, is_field: Bools, plateaus: Bools) -> Bools:
-        """Leave out any peak or trough of the map that holds more stars than the rest foretells.
+        """Leave out any peak or trough of the map that holds more stars than the rest predicts.
 
         The response at the end of the map's range may rest on one place. A cluster there, too weak
         to have been masked, would bend the response and so hide itself. `plateaus` have shown
         by their edges that they are no clusters.
+
+        Two cases remain. A single clear window in a cloud is left out too, and may then pass for a
+        cluster. Many faint clusters, all on peaks of the map, are taken for a response to it.
         """
         tally = self.tally(surface, is_field)
         for scores in (self.scores, -self.scores):
@@ -239,8 +245,8 @@ def _normal_scores(values: Floats, observed: Bools) -> Floats:
 def _level_basis(level: Ints, values: Floats, coverage: Floats) -> Floats:
     """Return the terms of f, of shape (n_levels, n_level_terms): B-splines, then any breaks.
 
-    Ranks close up the gap between two depths, and give a widely shared value, such as 0, no width.
-    The curve need not be smooth at either.
+    The response need not be smooth in rank at two kinds of place. One is a tie: a value such as 0
+    that much of the map shares. The other is a gap between values, as between tiles of two depths.
     """
     knots = np.arange(-3, _N_SEGMENTS + 4) / _N_SEGMENTS
     splines = interpolate.BSpline.design_matrix(np.linspace(0, 1, _N_LEVELS), knots, 3).toarray()

@@ -1,8 +1,8 @@
 """Star counts in half-overlapping bins.
 
 The stars are counted in cells of half a bin's side, and a bin is the sum of two cells along each
-axis. A bin that holds n stars where the background gives mu has the significance
-(n - mu) / sqrt(mu), divided by the standard deviation of that ratio among the bins of the field.
+axis. A bin that holds n stars where the background gives mu has z = (n - mu) / sqrt(mu). Its
+significance is z divided by the standard deviation of z among the bins of the field.
 """
 
 import math

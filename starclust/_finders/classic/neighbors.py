@@ -49,7 +49,8 @@ class NearestNeighbor(Finder):
     Parameters
     ----------
     j : int, default 20
-        Which neighbour's distance is used; a star is not its own neighbour.
+        Which neighbour's distance is used; a star is not its own neighbour. Small values show
+        substructure, but below 6 the map is very noisy. Groups of under `j` stars are missed.
     nsigma : float, default 3
         The threshold, in standard deviations of the map in the field.
     cutoff : {"sigma", "ferreira"}, default "sigma"
@@ -57,7 +58,8 @@ class NearestNeighbor(Finder):
         deviations short of the commonest j-th neighbour distance in the field.
     weights : str, optional
         A column of masses or other weights. Each density is multiplied by the mean weight of the
-        j neighbours over that of all stars, so that the map stays in stars per unit area.
+        j neighbours over that of all stars, so that the map stays in stars per unit area. For a
+        mass density, multiply it by ``clusters.meta["parameters"]["mean_weight"]``.
     min_members : int, default 5
         The fewest stars inside a boundary.
 

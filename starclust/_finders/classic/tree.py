@@ -38,7 +38,8 @@ class MinimumSpanningTree(Finder):
         Edges longer than this are removed: the mean edge, the break between two lines fitted to
         the distribution of edges, the length that gives the most groups, or a given length. With a
         local background the three rules give a local length, in proportion to the spacing of the
-        field stars; a given length holds everywhere.
+        field stars; a given length holds everywhere. The rules use the clusters' edges too, so they
+        shorten as clusters fill more of the field: to compare fields, give a length.
     factor, nsigma : float, default 1 and 0
         With ``cutoff="mean"``, cut at `factor` times the mean edge plus `nsigma` times the
         standard deviation of the edges.

@@ -17,7 +17,10 @@ spikes, plateaus
     Flag what looks like the work of an instrument.
 
 `hierarchy` leads from the scan to the outlines, and `subclusters` applies the same peaks and clumps
-to the stars of one cluster.
+to the stars of one cluster. docs/algorithms/multiscale.rst gives the equations.
+
+The form of each rule is statistical. The thresholds that decide between splitting and joining were
+set by judgement, on simulated pairs and fractals and on the real fields of the benchmarks.
 """
 
 from starclust._finders.multiscale.finder import Multiscale

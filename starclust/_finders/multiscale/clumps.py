@@ -21,8 +21,8 @@ from starclust._finders.multiscale.pyramid import Maps, Pyramid
 CUTOFF_SIGMAS = 3.5
 #: A neighbour is ignored where its density is under this share of a clump's own.
 NEGLIGIBLE_SHARE = 0.01
-#: Clumps are one if their centres are within this many of their combined sigmas. Equal Gaussians
-#: are then under 3.5 sigma apart, and the valley between them over 40% as high as the peaks.
+#: Clumps are one if their centres are within this many (D) of their combined sigmas. Equal
+#: Gaussians are then under 3.5 sigma apart, and their valley is over 40% as high as the peaks.
 _OVERLAP = 2.5
 #: A fit stays within these multiples of the width at which its peak is most significant, so that it
 #: neither falls onto a few stars nor spreads over the surroundings.

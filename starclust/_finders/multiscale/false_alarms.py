@@ -114,7 +114,7 @@ def _weight(rates: Floats, pixel: float, background: Background) -> float:
     has_enough_stars = np.interp(log_rate, np.log(_SPARSE_RATES), [0, 1])
 
     middle_radius = RADII[1] * pixel
-    smoothing = background.scale if background.scale and background.absorbs else np.inf
+    smoothing = background.scale if background.scale and background.absorbs_noise else np.inf
     unabsorbed = np.exp(-_ABSORPTION * (middle_radius / smoothing) ** 2)
 
     return max(has_enough_stars * unabsorbed, _LEAST_WEIGHT)

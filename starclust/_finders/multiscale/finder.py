@@ -10,7 +10,7 @@ from starclust._field import Field
 from starclust._finders.adaptive import adaptive_maps
 from starclust._finders.base import FALSE_ALARM, Detection, Finder
 from starclust._finders.extents import outlined, split_by
-from starclust._finders.multiscale.hierarchy import find_branches
+from starclust._finders.multiscale.hierarchy import select_clusters
 from starclust._finders.multiscale.plateaus import is_plateau
 from starclust._finders.multiscale.pyramid import Pyramid
 from starclust._finders.multiscale.scan import Scan
@@ -81,7 +81,7 @@ class Multiscale(Finder):
     def _detect(self, field: Field, background: Background) -> Detection:
         pyramid = Pyramid.of_field(field, background)
         scan = Scan(pyramid, background, self.false_alarm)
-        clusters = find_branches(scan, self.min_members, self.detail)
+        clusters = select_clusters(scan, self.min_members, self.detail)
         shapes = [cluster.shape for cluster in clusters]
         stars = split_by(locate(shapes, field.points, field.grid), len(shapes))
         clumps = [cluster.clump for cluster in clusters]

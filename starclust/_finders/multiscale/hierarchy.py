@@ -1,7 +1,7 @@
 """From the significant windows of the scan to one cluster for each object.
 
 The scan says whether there is anything; the hierarchy of peaks says how many things there are. A
-peak is reported only if a significant window vouches for it, and a significant window that no peak
+peak is reported only if a significant window confirms it, and a significant window that no peak
 explains becomes a peak itself.
 """
 
@@ -28,8 +28,8 @@ WINDOW_SHARE = 1 - np.exp(-(_WINDOW_SIGMAS**2) / 2)
 #: A window adjoins what lies within this many of its radii: four sigma, where its wings would end.
 #: Chosen by judgement.
 _ADJOINS = 4 / _WINDOW_SIGMAS
-#: A window vouches for a Gaussian if it is under this many times as wide as it should be. Chosen by
-#: judgement.
+#: A window confirms a Gaussian if it holds its centre, and is under this many times as wide as the
+#: best window for that Gaussian. Chosen by judgement.
 _WIDEST_WINDOW = 3
 #: Peaks are sought down to the radius of the smallest significant window divided by this. Chosen by
 #: judgement.
@@ -37,7 +37,7 @@ _FINEST_PEAK = 3
 
 
 @dataclass(frozen=True)
-class Branch:
+class OutlinedClump:
     """A clump that is reported.
 
     Attributes
@@ -47,7 +47,7 @@ class Branch:
     shape
         Its boundary.
     false_alarm
-        The least false-alarm probability of the windows that vouch for it.
+        The least false-alarm probability of the windows that confirm it.
     error
         The standard error of the number of its members beyond the boundary.
     """
@@ -58,13 +58,15 @@ class Branch:
     error: float
 
 
-def find_branches(scan: Scan, min_members: int, detail: float) -> list[Branch]:
+def select_clusters(scan: Scan, min_members: int, detail: float) -> list[OutlinedClump]:
     """Return the clusters, the richest first."""
     if not scan.windows:
         return []
-    fewest = WINDOW_SHARE * min_members
+
+    fewest = WINDOW_SHARE * min_members  # the least excess in the best window
     peaks = find_peaks(scan.pyramid, fewest, detail, finest=scan.radii.min() / _FINEST_PEAK)
     peaks = [peak for peak in peaks if _false_alarm(scan, peak.center, peak.width) < 1]
+
     clusters = _clusters(scan, peaks, fewest, detail)
     if overlooked := _overlooked(scan, clusters):
         clusters = _clusters(scan, peaks + overlooked, fewest, detail)
@@ -72,13 +74,13 @@ def find_branches(scan: Scan, min_members: int, detail: float) -> list[Branch]:
 
 
 def _false_alarm(scan: Scan, center: Floats, size: float) -> float:
-    """Return the least false-alarm probability of the windows that vouch for a Gaussian, or 1."""
+    """Return the least false-alarm probability of the windows that confirm a Gaussian, or 1."""
     holds_center = np.linalg.norm(scan.centers - center, axis=1) < scan.radii
     is_narrow_enough = scan.radii < _WIDEST_WINDOW * _WINDOW_SIGMAS * size
     return float(scan.false_alarms[holds_center & is_narrow_enough].min(initial=1))
 
 
-def _clusters(scan: Scan, peaks: list[Peak], fewest: float, detail: float) -> list[Branch]:
+def _clusters(scan: Scan, peaks: list[Peak], fewest: float, detail: float) -> list[OutlinedClump]:
     """Fit the peaks, join those that overlap, and outline them, the richest first."""
     clumps = fit(scan.pyramid, [Clump.of_peak(peak) for peak in peaks])
     clumps = join([clump for clump in clumps if clump.excess > fewest], detail)
@@ -91,11 +93,11 @@ def _clusters(scan: Scan, peaks: list[Peak], fewest: float, detail: float) -> li
         if not shape.is_empty:
             as_a_whole = _false_alarm(scan, clump.center, clump.size)
             by_peak = [_false_alarm(scan, peak.center, peak.width) for peak in clump.peaks]
-            clusters.append(Branch(clump, shape, min(as_a_whole, *by_peak), error))
+            clusters.append(OutlinedClump(clump, shape, min(as_a_whole, *by_peak), error))
     return clusters
 
 
-def _overlooked(scan: Scan, clusters: list[Branch]) -> list[Peak]:
+def _overlooked(scan: Scan, clusters: list[OutlinedClump]) -> list[Peak]:
     """Return as peaks the windows that are significant without the clusters.
 
     Such a window is a faint cluster, or a broad one that a dense neighbour has outshone. If it
@@ -115,6 +117,7 @@ def _overlooked(scan: Scan, clusters: list[Branch]) -> list[Peak]:
         distances = np.linalg.norm(centers - window.center, axis=1)
         is_free &= distances > radii + window.semi_major_axis
 
+        # Compare it with the clusters that it adjoins.
         center = shapely.Point(window.center)
         adjoins = shapely.dwithin(shapes, center, _ADJOINS * window.semi_major_axis)
         crowd = ABOVE_CROWDING * scan.pyramid.crowding * np.pi * window.radius**2

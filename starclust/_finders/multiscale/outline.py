@@ -1,7 +1,8 @@
 """Draw the boundaries of the clusters.
 
-The core is a contour of the smoothed excess, so it follows the cluster's shape. The boundary runs
-parallel to it, as far out as the `profiles` fitted to the counts have members worth including.
+The *core* is an inner contour of the smoothed excess, so it follows the cluster's shape. The
+boundary runs parallel to it, as far out as the fitted `profiles` have members worth including. This
+core is only a step on the way: `Result.cores` are other contours, which hold half of the members.
 """
 
 from typing import NamedTuple
@@ -31,16 +32,17 @@ _FINEST_SMOOTHING = 6
 _LEAST_SMOOTHING_PIXELS = 0.7
 #: An island above the core's level belongs to the core if it has over this share of its stars.
 _LEAST_ISLAND = 1 / 20
-#: A contour hugs upward fluctuations and shuns downward ones. A margin of at least this many of the
-#: clump's sigmas, or two smoothing widths if that is less, takes both back in.
+#: A contour includes upward fluctuations and excludes downward ones, which biases the count. So the
+#: boundary lies at least this many of the clump's sigmas outside it, or two smoothing widths if
+#: that is less. The price is a large radius for a faint cluster.
 _LEAST_MARGIN = 0.7
 #: Bays in a boundary are filled if a circle with a radius of this many sigmas cannot enter them.
 _BAY_SIGMAS = 2
 #: In a list of members the boundary lies at this share of the crowding, below the density at the
 #: rim of a 1/r cluster that fills its frame.
 _CROWDING_SHARE = 0.5
-#: A piece of a boundary is a scrap if it has under this share of what the main piece has of the
-#: clump's territory.
+#: A piece of a boundary is dropped if its overlap with the clump's territory is under this share of
+#: the main piece's overlap.
 _SCRAP = 1 / 50
 #: The maps have at least this many pixels to a smoothing width, and to the radius of a core.
 _PIXELS_PER_WIDTH = 1.5

@@ -21,7 +21,7 @@ from starclust._geometry.polygons import Shape
 #: A peak's saddle is lower than itself with 97% confidence, or it is just a place on a ridge.
 #: Chosen by judgement.
 _SADDLE_SIGMA = 1.9
-#: No window vouches for a subcluster, so its saddle alone must rule out chance. Chosen by
+#: No window confirms a subcluster, so its saddle alone must rule out chance. Chosen by
 #: judgement, so that a flat, thin ellipse, the smooth shape most prone to split, does so about once
 #: in 50.
 _LEAF_SADDLE_SIGMA = 2.8

@@ -23,9 +23,10 @@ from starclust._geometry.grid import Grid, block_sum, blur
 # These were chosen by judgement.
 
 #: A peak stands this many sigma above its surroundings, which one place in 4,000 does by chance.
-#: That is lenient, because the scan must vouch for each peak too.
+#: That is lenient, because the scan must confirm each peak too.
 _PEAK_SIGMA = 3.5
-#: Its likelihood ratio is also this many times the number of places that it could have had.
+#: Its likelihood ratio must also exceed this many times the number of places that it could have
+#: had among the excess stars: a Bonferroni correction.
 _ODDS = 25
 #: In a list of members, peaks compete only by what they hold above this many times the crowding.
 #: Otherwise the whole list, which has nothing around it, would be the parent of every group.
@@ -92,7 +93,7 @@ class Smoothed(NamedTuple):
 
 
 def height_lower_limit(height: float, sigma: float) -> float:
-    """Return a height less 3.5 times its error, height / sigma: what chance cannot have made."""
+    """Return a lower limit to a height: `_PEAK_SIGMA` times its error, height / sigma, below."""
     return height * (1 - _PEAK_SIGMA / sigma)
 
 

@@ -24,7 +24,8 @@ from starclust._finders.multiscale.pyramid import Pyramid
 #: A plateau is at most this many times as dense as the field: two magnitudes deeper.
 _DEEPEST = 4.0
 #: Noise lets a rectangle beat an ellipse by up to this much in log likelihood. If the cluster is
-#: in truth an ellipse, each of its stars takes back this much.
+#: in truth an ellipse, each of its stars takes back this much. So it takes about 300 extra stars to
+#: tell the two shapes apart.
 _CHANCE_ADVANTAGE = 10.0
 _LOSS_PER_STAR = 1 / 30
 #: The models are compared within this many sigmas of the clump's long axis, in so many bins across.

@@ -3,7 +3,7 @@
 No one profile suits every cluster, and a faint cluster cannot tell them apart. So a whole family is
 fitted,
 
-    density(r) proportional to r^-a exp(-(r / r0)^(1/n)),
+    rho(r) proportional to r^-a exp(-(r / r0)^(1/n)),
 
 and the radii at which they fade into the field are averaged, weighted by their likelihoods.
 
