@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 #: The files of a completeness test.
 FILES = ("completeness.ecsv", "completeness.png")
 RICHNESS, N_TRIALS = (10, 20, 40, 80, 160), 10
-# By default the radii hold from the first to the second number of field stars, but none exceeds
-# the share of the footprint's radius.
-FIELD_STARS, LARGEST_SHARE, N_RADII = (2, 200), 0.2, 3
+# By default there are so many radii, of circles that hold from 2 to 200 field stars. None exceeds
+# this share of the footprint's radius. All were chosen by judgement.
+N_RADII, FIELD_STARS, LARGEST_SHARE = 3, (2, 200), 0.2
 # Stars drawn to find the half-member radius of a model, good to 1%.
 SIZING_STARS = 20_000
 # No cluster has more members in a catalogue. So many searches take a day or more, and a few hundred
@@ -110,6 +110,9 @@ def completeness(
     names the members, clusters may overlap. The simulated one then falls anywhere, and is recovered
     if its stars are over half the members of a detection.
 
+    It keeps all its members, whatever the extinction or crowding at its place. For an image, they
+    are added to the table of stars and not to the pixels, so losses to blending are left out.
+
     Parameters
     ----------
     result : Result
@@ -142,7 +145,7 @@ def completeness(
     radii = _radii(findings, r_half)
     rng = generator(seed)
     sample = replace(model, n_stars=SIZING_STARS)._draw(2, np.random.default_rng(0))
-    unit_radius = np.median(np.hypot(*sample.T))
+    unit_radius = np.median(np.hypot(*sample.T))  # the half-member radius of the unscaled model
     places = {radius: _free_area(findings, radius) for radius in radii}
 
     cases = list(itertools.product(richness, radii))
@@ -170,7 +173,7 @@ def _search_with(search: Search, labels: Ints, stars: Floats, rng: np.random.Gen
     positions = field.frame.deproject(np.concatenate([field.points[field.star_of_row], stars]))
     rows, donors = np.arange(len(positions)), field
     if finder._names_members and (is_free := labels[field.rows] == 0).mean() > 0.1:
-        # Stars that took after a real member would join its cluster.
+        # Copy the columns from field stars only: copies of a real member would join its cluster.
         donors = replace(field, rows=field.rows[is_free], star_of_row=field.star_of_row[is_free])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StarclustWarning)  # the first search has given them all
@@ -262,6 +265,7 @@ def _free_area(findings: Findings, radius: float) -> Shape:
 
 
 def _random_point(area: Shape, rng: np.random.Generator) -> Floats:
+    """Draw one point evenly from an area, by rejection."""
     while True:
         points = rng.uniform(area.bounds[:2], area.bounds[2:], (256, 2))
         if (inside := shapely.contains_xy(area, *points.T)).any():
@@ -270,12 +274,14 @@ def _random_point(area: Shape, rng: np.random.Generator) -> Floats:
 
 def _is_outlined(before: Findings, after: Findings, center: Floats, radius: float) -> bool:
     """Say whether a detection is at the injected cluster, and is not an old one that has grown."""
-    old = cluster_centers(before)
-    return any(
-        (np.hypot(*(found - center)) <= radius or shapely.contains_xy(boundary, *center))
-        and (np.hypot(*(old - found).T) > np.hypot(*(found - center))).all()
-        for found, boundary in zip(cluster_centers(after), after.boundaries, strict=True)
-    )
+    old_centers = cluster_centers(before)
+    for found, boundary in zip(cluster_centers(after), after.boundaries, strict=True):
+        offset = np.hypot(*(found - center))
+        is_there = offset <= radius or shapely.contains_xy(boundary, *center)
+        is_new = (np.hypot(*(old_centers - found).T) > offset).all()
+        if is_there and is_new:
+            return True
+    return False
 
 
 def _is_named(labels: Ints, n_injected: int) -> bool:

@@ -87,7 +87,8 @@ def fit_membership(
     is_counted = cells.ring_of_star >= 0
     has_astrometry = np.isfinite(astrometry.values[near.rows, 0])
     measured, unmeasured = is_counted & has_astrometry, is_counted & ~has_astrometry
-    rows, points, profiles = near.rows[measured], near.points[measured], _Profiles(cells)
+    rows, points = near.rows[measured], near.points[measured]
+    profiles = _Profiles(cells)
 
     def position_log_odds(probability: Floats) -> Floats:
         if hold_prior:

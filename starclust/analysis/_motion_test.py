@@ -3,7 +3,8 @@
 This is a scan statistic (Kulldorff 1997). Balls of several sizes are laid in the space of proper
 motion and parallax without regard to which stars are inside the boundary. The ball with the least
 likely share of inside stars is then compared with the same for shuffled labels, so nothing is
-assumed about the field's distribution of motions or errors.
+assumed about the field's distribution of motions or errors. A fragment of a larger cluster does not
+pass, because its surroundings move with it.
 """
 
 from dataclasses import dataclass

@@ -18,13 +18,13 @@ from starclust._search.result import Result
 from starclust._search.tiled import TiledResult
 
 # These were all chosen by judgement.
-# The surroundings reach this many rough half-member radii: the first, which is beyond the tidal
-# radius of most clusters, or up to the second where that is needed to take in FIELD_STARS.
+# The surroundings reach 9 rough half-member radii, which is beyond the tidal radius of most
+# clusters, or up to 20 if that is needed to take in so many field stars.
 REACH = (9, 20)
+FIELD_STARS = 300
 # A rough half-member radius is kept within these shares of the boundary's equivalent radius. The
 # second is that of a uniform disc.
 HALF_SHARES = (0.1, 0.5**0.5)
-FIELD_STARS = 300
 # The background is nowhere taken to be below this share of its median: any star may be the field's.
 LOWEST_LEVEL = 1e-3
 # Other clusters are left out together with their outskirts, this many of their radii wide.

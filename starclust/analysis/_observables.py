@@ -83,10 +83,8 @@ def read_observables(
 
     shown_color, shown_magnitude = read_color(table, color), read_magnitude(table, magnitude)
     if axes is not None:
-        axis_color, axis_magnitude = (
-            read_color(table, axes.color),
-            read_magnitude(table, axes.magnitude),
-        )
+        axis_color = read_color(table, axes.color)
+        axis_magnitude = read_magnitude(table, axes.magnitude)
         if color is None and not _is_same(shown_color, axis_color):
             shown_color = axis_color
         if magnitude is None and not _is_same(shown_magnitude, axis_magnitude):
@@ -94,9 +92,9 @@ def read_observables(
 
     def shows(diagram: Any) -> bool:
         """Say whether the axes of a `DiagramBands` or of `Sequences` are those to be shown."""
-        return _is_same(shown_color, read_color(table, diagram.color)) and _is_same(
-            shown_magnitude, read_magnitude(table, diagram.magnitude)
-        )
+        if not _is_same(shown_color, read_color(table, diagram.color)):
+            return False
+        return _is_same(shown_magnitude, read_magnitude(table, diagram.magnitude))
 
     return Observables(
         astrometry=astrometry,

@@ -2,7 +2,8 @@
 
 The likelihood of a King profile is far from Gaussian: the tidal radius often has no upper limit.
 It is therefore mapped on a grid of radii, with amplitude and background at their best at each
-node, and an interval is the range of a quantity over the nodes within 1/2 of the maximum.
+node, and an interval is the range of a quantity over the nodes within 1/2 of the maximum. It
+allows for counting noise, but not for patches that the background misses.
 """
 
 from collections.abc import Callable

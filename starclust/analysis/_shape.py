@@ -7,6 +7,7 @@ Its free slope spans cusps to Gaussians, and unlike King's it is smooth everywhe
 
 r is measured along axes that are stretched by exp(e / 2) and squeezed by as much, so that b / a is
 exp(-e). The fit varies (e1, e2) = e (cos 2 theta, sin 2 theta), which is smooth at a circle.
+Since e cannot be negative, the ellipticity is biased upwards when it is not well above its error.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from starclust.analysis._polar_counts import Cells
 
 
 class _Shape(NamedTuple):
-    """The parameters. Lengths are in first guesses at the size, and densities in mean ones."""
+    """The parameters. The unit of length is the first guess at the size; of density, the mean."""
 
     x: float
     y: float
@@ -82,7 +83,10 @@ def fit_ellipse(cells: Cells, size: float) -> Ellipse:
 
 def _density(shape: _Shape, x: Floats, y: Floats, level: Floats) -> Floats:
     """Return the model's density at some points, where the background has some level."""
-    dx, dy, stretch = x - shape.x, y - shape.y, max(np.hypot(shape.e1, shape.e2), 1e-12)
+    dx, dy = x - shape.x, y - shape.y
+    stretch = max(np.hypot(shape.e1, shape.e2), 1e-12)  # e
+
+    # r^2 = exp(-e) along^2 + exp(e) across^2, in terms of the sum and difference of those squares.
     along_less_across = (shape.e1 * (dy**2 - dx**2) + 2 * shape.e2 * dx * dy) / stretch
     radius2 = np.cosh(stretch) * (dx**2 + dy**2) - np.sinh(stretch) * along_less_across
     falloff = np.log1p(shape.softness * radius2 * np.exp(-2 * shape.log_scale)) / shape.softness

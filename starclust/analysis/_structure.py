@@ -16,9 +16,12 @@ from starclust._results import Findings
 from starclust._search.result import Result
 from starclust.analysis._neighborhood import findings_of, index_of
 
+# Q needs a triangle.
 FEWEST_FOR_Q = 3
 # Beyond this many pairs the mean separation comes from a sample of them, good to 0.03%.
 MOST_PAIRS = 4_000_000
+# The stars in a set, by default, and the number of random sets: with the massive stars' own they
+# make 500, so the least p-value is 0.002. Both were chosen by judgement.
 N_MASSIVE = 10
 RANDOM_SETS = 499
 
@@ -134,6 +137,7 @@ def q_of(points: Floats) -> float:
         separation = pdist(points).mean()
     else:
         rng = np.random.default_rng(0)
+        # Every star is the first of equally many pairs, whose second is any other star.
         first = np.arange(MOST_PAIRS // n * n or n) % n
         second = (first + rng.integers(1, n, len(first))) % n
         separation = np.hypot(*(points[first] - points[second]).T).mean()

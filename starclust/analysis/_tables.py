@@ -140,7 +140,7 @@ def subcluster_table(findings: Findings, dossiers: list[Dossier]) -> QTable:
         table,
         "n_stars",
         map(len, groups),
-        "Stars nearer in log density to the peak than to the valley",
+        "Stars given to it, within two sigma of its Gaussian",
         dtype=int,
     )
     _add(table, "r_half", radii, "Radius that holds half of n_stars", findings.frame.unit)

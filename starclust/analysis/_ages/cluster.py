@@ -28,12 +28,16 @@ from starclust.analysis._neighborhood import Neighborhood
 _HALF_RADIUS = 1.177
 #: A star whose parallax has no error is taken to be measured like Gaia's of this magnitude.
 _USUAL_MAGNITUDE = 17.0
+#: A star whose parallax differs from the mean by this share is no member, or is badly measured.
+#: Chosen by judgement.
+_WILD_PARALLAX = 0.5
+#: The change of the distance modulus with ln(distance).
 _MAGNITUDES_PER_E_FOLD = 5 / np.log(10)
 
 
 @dataclass(frozen=True)
 class AgeFitter:
-    """A catalogue's photometry and the isochrones in its bands, which all its clusters share."""
+    """A catalogue's photometry and the isochrones in its bands, shared by all its clusters."""
 
     bands: DiagramBands
     grid: ModelGrid
@@ -74,20 +78,20 @@ class AgeFitter:
         """Fit one cluster, given the probability that each of ``near.points`` is a member."""
         parallax = _true_parallax(motion)
         offset, variance = _depths(near, probability, motion if parallax else None)
-        is_elsewhere = ~near.in_field & ~near.inside
-        field_weight = np.where(is_elsewhere, 0, 1 - probability)
+        in_other_cluster = ~near.in_field & ~near.inside
+        field_weight = np.where(in_other_cluster, 0, 1 - probability)
         stars = Stars(near.rows, probability, field_weight, offset, variance)
         return fit_isochrone(self.grid, self.photometry, stars, parallax)
 
 
 @lru_cache(maxsize=2)
 def _built_in_grid(bands: tuple[str, ...], metallicity: float | None) -> ModelGrid:
-    """Return a grid whose points, a second's work, serve the next inspection too."""
+    """Return the built-in grid. It is cached, since its points take a second to compute."""
     return ModelGrid.load(parsec_table(), bands, tuple(map(standard_band, bands)), metallicity)
 
 
 def _true_parallax(motion: Kinematics | None) -> Parallax | None:
-    """Return the members' parallax, corrected as Gaia's, unless it may be that of the field."""
+    """Return the members' parallax less Gaia's zero point, unless it may be that of the field."""
     if motion is None or "parallax" not in motion.names:
         return None
     mean, error = motion.mean[-1], motion.error[-1]
@@ -105,21 +109,29 @@ def _depths(
     A cluster is taken to be as deep as it is wide. That is a Gaussian prior for each member's
     distance, which the member's own parallax updates. In the Hyades it narrows the main sequence
     from 0.2 mag to almost nothing; beyond a few hundred parsecs it does not matter.
+
+    Both results have the shape (n_stars,). With the variances V of the prior and of the measured
+    offset, the gain is K = V_prior / (V_prior + V_measured). The offset is K times the measured
+    one, and its variance is (1 - K) V_prior.
     """
     n_stars = len(probability)
     if not near.frame.on_sky or not probability.any():
         return np.zeros(n_stars), np.zeros(n_stars)
+
+    # The prior: an angular size in radians is a depth as a share of the distance.
     radii = np.hypot(*(near.points - near.center).T) * near.frame.unit.to("rad")
     half_radius = np.quantile(radii, 0.5, weights=probability, method="inverted_cdf")
     prior_variance = (_MAGNITUDES_PER_E_FOLD * half_radius / _HALF_RADIUS) ** 2
     if motion is None or motion.mean[-1] <= 0:
         return np.zeros(n_stars), np.full(n_stars, prior_variance)
 
-    mean, parallaxes, variances = motion.mean[-1], motion.values[:, -1], motion.variances[:, -1]
+    # The measurement. The parallax is the last column.
+    mean = motion.mean[-1]
+    parallaxes, variances = motion.values[:, -1], motion.variances[:, -1]
     variances = np.where(variances > 0, variances, gaia_parallax_error(_USUAL_MAGNITUDE) ** 2)
     measured_variance = variances * (_MAGNITUDES_PER_E_FOLD / mean) ** 2
-    # A star that seems over half as far again is no member, or has a wrong parallax.
-    is_usable = np.abs(parallaxes / mean - 1) < 0.5
+    is_usable = np.abs(parallaxes / mean - 1) < _WILD_PARALLAX
     measured = 5 * np.log10(mean / np.where(is_usable, parallaxes, mean))
+
     gain = is_usable * prior_variance / (prior_variance + measured_variance)
     return gain * measured, (1 - gain) * prior_variance

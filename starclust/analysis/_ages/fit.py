@@ -1,4 +1,4 @@
-"""Fit one cluster, and sum its posterior up in estimates with intervals."""
+"""Fit one cluster, and summarise its posterior as estimates with intervals."""
 
 from dataclasses import dataclass
 
@@ -16,16 +16,20 @@ from starclust.analysis._ages.priors import Parallax, Parameters, Prior
 from starclust.analysis._ages.sample import OUTLIERS, Photometry, Sample, Stars, make_sample
 from starclust.analysis._rings import Estimate
 
-#: Fewer members than parameters of interest, and one more, are not fitted.
+#: A fit needs one more member than it has parameters of interest.
 FEWEST_MEMBERS = 5
-#: The errors of the models themselves, which no number of stars reduces: in log age, in A_V (a
-#: fixed part and a share), in the distance modulus, and in log mass. The first three are about
-#: the scatter between published catalogues; benchmarks/ages.py checks how often the intervals
-#: hold. The last allows for the stars below the limit (by judgement).
-_AGE_FLOOR, _EXTINCTION_FLOOR, _MODULUS_FLOOR, _MASS_FLOOR = 0.1, (0.1, 0.05), 0.1, 0.1
+#: The errors of the models themselves, which no number of stars reduces, in log age and in the
+#: distance modulus. These and the next are about the scatter between published catalogues;
+#: benchmarks/ages.py checks how often the intervals hold.
+_AGE_ERROR, _MODULUS_ERROR = 0.1, 0.1
+#: That in A_V has a fixed part in magnitudes, and a share. It is more than simulated clusters need,
+#: since real dust varies in its law.
+_EXTINCTION_ERROR, _EXTINCTION_SHARE = 0.1, 0.05
+#: That in log mass allows for the stars below the limit of completeness (by judgement).
+_MASS_ERROR = 0.1
 #: The further error in log age where no star is near the turn-off, which means above this share of
 #: the heaviest mass alive (tuned on the clusters that benchmarks/ages.py makes from MIST).
-_DWARF_FLOOR, _NEAR_TURNOFF = 0.3, 0.6
+_NO_TURNOFF_ERROR, _NEAR_TURNOFF = 0.3, 0.6
 #: A grid has all the ages that clusters do if it spans these: 4 Myr to 12 Gyr.
 _WHOLE_GRID = (6.6, 10.07)
 #: Age, metallicity, extinction and distance.
@@ -76,57 +80,59 @@ def fit_isochrone(
     sample = make_sample(photometry, stars)
     if sample is None or sample.probability.sum() < FEWEST_MEMBERS:
         return None
+
     prior = Prior(grid, parallax)
     draws, log_density = draw_posterior(prior, sample)
     trials = prior.trials(draws)
-    best = _of(trials, np.array([log_density.argmax()]))
+    best = _select(trials, np.array([log_density.argmax()]))
 
-    # How likely each star is to be a member, now that its place in the diagram is known too.
-    density = member_density(grid.points, grid.reddening_vector, sample, best)
+    # Count the members, with probabilities that include each star's place in the diagram.
+    density = member_density(grid.points, grid.reddening_vector, sample, best)  # f_i
     as_member = (1 - OUTLIERS) * density + sample.outlier_density
     n_fitted = float(np.sum(as_member / (as_member + sample.field)))
     n_members = n_fitted / _share_with_color(photometry, stars, sample)
 
-    some = _of(trials, np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int))
-    richness = _richness(grid, sample, some, n_members)
+    # Scale the isochrones of some of the draws to that number. The arrays are (_MASS_DRAWS,).
+    some = _select(trials, np.linspace(0, len(trials.a_v) - 1, _MASS_DRAWS).astype(int))
+    normalization = _normalization(grid, sample, some, n_members)
     heaviest = grid.heaviest[some.isochrone]
     near_turnoff = number_below(heaviest) - number_below(_NEAR_TURNOFF * heaviest)
-    dwarf_error = _dwarf_error(richness * near_turnoff)
+    turnoff_error = _turnoff_error(normalization * near_turnoff)
 
-    has_ages = np.isfinite(grid.log_ages).all()
+    log_age = Estimate(np.nan, np.nan, np.nan)
+    if np.isfinite(grid.log_ages).all():
+        log_age = _log_age(draws, prior, turnoff_error)
     # The clip makes it the given one if there is only that, and NaN if the models have none.
     metallicity = np.clip(np.median(draws.metallicity), *np.quantile(grid.metallicities, [0, 1]))
     offsets = best.age_offset[0], best.metallicity_offset[0]
     return IsochroneFit(
-        log_age=_log_age(draws, prior, dwarf_error)
-        if has_ages
-        else Estimate(np.nan, np.nan, np.nan),
+        log_age=log_age,
         a_v=_extinction(draws),
-        distance=_distance(draws, parallax, dwarf_error),
-        mass=_mass(richness * living_mass(heaviest), n_fitted),
+        distance=_distance(draws, parallax, turnoff_error),
+        mass=_mass(normalization * living_mass(heaviest), n_fitted),
         metallicity=float(metallicity),
         score=_score(grid, sample, best, density),
         curve=grid.curve(best.isochrone[0], offsets, best.a_v[0], best.modulus[0]),
     )
 
 
-def _of(trials: Trials, chosen: Ints) -> Trials:
+def _select(trials: Trials, chosen: Ints) -> Trials:
+    """Return some of the trials."""
     return Trials._make(values[chosen] for values in trials)
 
 
-def _estimate(draws: Floats, floor: float) -> Estimate:
-    """Return the median and the central 68%, with a floor added in quadrature to each side."""
+def _estimate(draws: Floats, model_error: float) -> Estimate:
+    """Return the median and the central 68%, with an error added in quadrature to each side."""
     low, median, high = np.quantile(draws, [0.16, 0.5, 0.84]).tolist()
-    below, above = np.hypot([median - low, high - median], floor).tolist()
+    below, above = np.hypot([median - low, high - median], model_error).tolist()
     return Estimate(median, median - below, median + above)
 
 
-def _log_age(draws: Parameters, prior: Prior, dwarf_error: float) -> Estimate:
+def _log_age(draws: Parameters, prior: Prior, turnoff_error: float) -> Estimate:
     """Return the age. Its interval is open on a side where a user's grid ends too soon."""
-    ages, (value, low, high) = (
-        prior.ages,
-        _estimate(draws.log_age, np.hypot(_AGE_FLOOR, dwarf_error)),
-    )
+    value, low, high = _estimate(draws.log_age, np.hypot(_AGE_ERROR, turnoff_error))
+
+    ages = prior.ages
     first, last = ages.cell(np.quantile(draws.log_age, [0.16, 0.84]))
     if first == 0 and ages.values[0] > _WHOLE_GRID[0]:
         low = -np.inf
@@ -136,59 +142,64 @@ def _log_age(draws: Parameters, prior: Prior, dwarf_error: float) -> Estimate:
 
 
 def _extinction(draws: Parameters) -> Estimate:
-    fixed, share = _EXTINCTION_FLOOR
-    estimate = _estimate(draws.a_v, np.hypot(fixed, share * np.median(draws.a_v)))
+    """Return A_V, whose interval ends at 0."""
+    model_error = np.hypot(_EXTINCTION_ERROR, _EXTINCTION_SHARE * np.median(draws.a_v))
+    estimate = _estimate(draws.a_v, model_error)
     return Estimate(*(max(part, 0) * u.mag for part in estimate))
 
 
-def _distance(draws: Parameters, parallax: Parallax | None, dwarf_error: float) -> Estimate:
-    """Return the distance. The models' error counts only as far as the parallax is worse."""
+def _distance(draws: Parameters, parallax: Parallax | None, turnoff_error: float) -> Estimate:
+    """Return the distance. The models' error is combined with the parallax's, by weights."""
     # A star that is still contracting fades by about a magnitude for each dex of age.
-    floor = np.hypot(_MODULUS_FLOOR, dwarf_error)
+    model_error = np.hypot(_MODULUS_ERROR, turnoff_error)
     if parallax is not None and parallax.value > 0:
         parallax_error = 5 / np.log(10) * parallax.error / parallax.value
-        floor = (floor**-2 + parallax_error**-2) ** -0.5
-    return Estimate(*(10 ** (part / 5 + 1) * u.pc for part in _estimate(draws.modulus, floor)))
+        model_error = (model_error**-2 + parallax_error**-2) ** -0.5
+    moduli = _estimate(draws.modulus, model_error)
+    return Estimate(*(10 ** (modulus / 5 + 1) * u.pc for modulus in moduli))
 
 
 def _share_with_color(photometry: Photometry, stars: Stars, sample: Sample) -> float:
     """Return the share of the members between the limits that have a colour, and so were fitted."""
     color, magnitude = photometry.diagram.values[stars.rows].T
     magnitude = magnitude - stars.modulus_offset
-    weights = stars.probability * (magnitude >= sample.edges[0]) * (magnitude < sample.edges[-1])
-    return float(np.average(np.isfinite(color), weights=weights))
+    is_between = (magnitude >= sample.edges[0]) & (magnitude < sample.edges[-1])
+    return float(np.average(np.isfinite(color), weights=stars.probability * is_between))
 
 
-def _richness(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Floats:
-    """Return for each trial the members seen, over the isochrone's stars between the limits.
+def _normalization(grid: ModelGrid, sample: Sample, trials: Trials, n_members: float) -> Floats:
+    """Return N / N_iso for each trial: the members over the isochrone's stars, within the limits.
 
     Times a quantity of the whole isochrone, such as its mass, this gives that of the cluster. It is
     NaN where the isochrone has no stars between the limits.
     """
-    points, (bright, faint) = grid.points, sample.edges[[0, -1]]
+    points = grid.points
+    bright, faint = sample.edges[[0, -1]]
     n_seen = []
     for isochrone, a_v, modulus in zip(trials.isochrone, trials.a_v, trials.modulus, strict=True):
         own = slice(points.starts[isochrone], points.starts[isochrone + 1])
         magnitude = points.magnitude[own] + modulus + extinction(points.magnitude_law[own], a_v)
-        n_seen.append(points.n_stars[own] @ ((magnitude >= bright) & (magnitude < faint)) or np.nan)
+        is_between = (magnitude >= bright) & (magnitude < faint)
+        n_seen.append(points.n_stars[own] @ is_between or np.nan)
     return n_members / np.array(n_seen)
 
 
 def _mass(masses: Floats, n_members: float) -> Estimate:
-    """Sum up the masses of some trials, and add the Poisson error of the number of members."""
+    """Return the mass from those of some trials, with the Poisson error of the members."""
     known = masses[np.isfinite(masses)]
-    floor = np.hypot(_MASS_FLOOR, 1 / (np.log(10) * np.sqrt(n_members)))
-    estimate = _estimate(np.log10(known if len(known) else np.full(1, np.nan)), floor)
+    log_masses = np.log10(known if len(known) else np.full(1, np.nan))
+    poisson_error = 1 / (np.log(10) * np.sqrt(n_members))  # in dex
+    estimate = _estimate(log_masses, np.hypot(_MASS_ERROR, poisson_error))
     return Estimate(*(10**part * u.solMass for part in estimate))
 
 
-def _dwarf_error(n_evolved: Floats) -> float:
-    """Return the further error of a fit that has few stars near the turn-off.
+def _turnoff_error(n_evolved: Floats) -> float:
+    """Return the further error of a fit with N stars near the turn-off: 0.3 / sqrt(1 + N).
 
     Its age then rests on the light stars that have yet to reach the main sequence, for which sets
-    of models differ by a factor of two. `n_evolved` is the number expected by each trial.
+    of models differ by a factor of two. `n_evolved` is the N that each trial expects.
     """
-    return float(_DWARF_FLOOR / np.sqrt(1 + np.median(np.nan_to_num(n_evolved))))
+    return float(_NO_TURNOFF_ERROR / np.sqrt(1 + np.median(np.nan_to_num(n_evolved))))
 
 
 def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> float:
@@ -197,19 +208,25 @@ def _score(grid: ModelGrid, sample: Sample, best: Trials, density: Floats) -> fl
     Only the colour at each star's magnitude counts, since a search may favour bright stars. The
     fitted parameters are paid for as in the Bayesian information criterion:
 
-        score = sum_i w_i ln[1 - p_i + p_i f(c_i | m_i) / g(c_i | m_i)] - (4 / 2) ln N.
+        score = sum_i s(m_i) ln[1 - p_i + p_i f(c_i | m_i) / g(c_i | m_i)] - (4 / 2) ln(1 + N),
+
+    where N is the members' total weight. `density` is f(c_i, m_i) for the `best` trial. After a
+    search with isochrones this is no independent test, as the members were chosen by their colours.
     """
-    # With a huge error in colour, f(c, m) is f(m) times the peak of a Student t distribution, which
-    # for 4 degrees of freedom is 3 / 8 over its width.
-    wide = 1e3
-    blind = sample._replace(color_variance=np.full(len(density), wide**2))
-    by_magnitude = member_density(grid.points, grid.reddening_vector, blind, best) * wide * 8 / 3
-    outliers_by_magnitude = OUTLIERS / np.maximum(np.ptp(sample.edges), 1)
-    by_color = ((1 - OUTLIERS) * density + sample.outlier_density) / (
-        (1 - OUTLIERS) * by_magnitude + outliers_by_magnitude
-    )
-    ratios = 1 + sample.probability * (by_color / sample.field_color - 1)
+    # Get the marginal density f(m) by giving every star a huge error in colour. f(c, m) is then
+    # f(m) times the peak of a Student t distribution with 4 degrees of freedom, 3 / (8 error).
+    huge_error = 1e3
+    blurred = sample._replace(color_variance=np.full(len(density), huge_error**2))
+    blurred_density = member_density(grid.points, grid.reddening_vector, blurred, best)
+    marginal = blurred_density * huge_error * 8 / 3
+
+    # Add the outliers to both, and divide: f(c | m) = f(c, m) / f(m).
+    joint = (1 - OUTLIERS) * density + sample.outlier_density
+    marginal = (1 - OUTLIERS) * marginal + OUTLIERS / np.maximum(np.ptp(sample.edges), 1)
+    conditional = joint / marginal
+
+    ratios = 1 + sample.probability * (conditional / sample.field_color - 1)
     penalty = _N_PARAMETERS / 2 * np.log(sample.n_effective + 1)
     score = float(sample.weight @ np.log(ratios) - penalty)
-    # Without a field, g is flat. To lose against that is telling, but to win is not.
+    # Without a field, g is flat. A negative score then still counts, but a positive one does not.
     return score if sample.has_field or score < 0 else np.nan

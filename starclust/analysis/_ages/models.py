@@ -20,10 +20,10 @@ from starclust._models.population import BINARY_FRACTION, with_companions
 #: spots and errors of calibration (by judgement, as are the next two).
 COLOR_WIDTH, MAGNITUDE_WIDTH = 0.02, 0.08
 _WIDTHS = np.array([COLOR_WIDTH, MAGNITUDE_WIDTH])
-#: The colours of cool dwarfs are less sure: by nothing more at the first of these masses, and by
-#: so many magnitudes at the second and below.
+#: The colours of cool dwarfs are less certain. Their further error rises from 0 at the first of
+#: these masses to so many magnitudes at the second and below.
 _DWARF_MASSES, _DWARF_WIDTH = (0.8, 0.4), 0.08
-#: Those of evolved stars are unsure by this share of how far they have moved to the red.
+#: Those of evolved stars are uncertain by this share of how far they have moved to the red.
 _GIANT_WIDTH = 0.08
 #: The middles of three equal bins of mass ratio from 0.5 to 1. A lighter companion adds under a
 #: tenth of the light, and is left out.
@@ -37,7 +37,7 @@ COARSE_CELL = np.array([0.1, 0.3])
 
 
 class Points(NamedTuple):
-    """The points of all isochrones, one after the other. Each array but `starts` has a row each.
+    """The points of all isochrones, one after the other. One row is one point.
 
     Attributes
     ----------
@@ -114,8 +114,8 @@ class ModelGrid:
         standard_names = tuple(filter(None, standard))
         names = list(bands)
         if any(name.startswith("gaia") for name in standard_names):
-            prisms = [find_band(models, band) for band in ("gaia_bp", "gaia_rp")]
-            names += filter(None, prisms) if all(prisms) else []
+            bp, rp = find_band(models, "gaia_bp"), find_band(models, "gaia_rp")
+            names += [bp, rp] if bp and rp else []
         return cls(read_isochrones(models, names, None, metallicity), standard_names)
 
     @cached_property
@@ -150,28 +150,35 @@ class ModelGrid:
         Each place is taken to move to the nearest point of the next isochrone on either side. That
         interpolates the curve, and needs no labels for the stages of evolution.
         """
-        slopes = []
-        for varied, fixed in (
-            (self.log_ages, self.metallicities),
-            (self.metallicities, self.log_ages),
-        ):
-            same = np.isclose(fixed, fixed[index], equal_nan=True)
-            ends = []
-            for side in -1, 1:
-                steps = np.where(same, side * (varied - varied[index]), np.nan)
-                steps = np.where((steps > 0) & (steps <= _WIDEST_STEP), steps, np.inf)
-                if np.isfinite(steps.min()):
-                    tree = self._trees[steps.argmin()]
-                    ends.append((steps.min(), tree.data[tree.query(places / _WIDTHS)[1]] * _WIDTHS))
-                else:
-                    ends.append((0.0, places))
-            (step_down, below), (step_up, above) = ends
-            slopes.append((above - below) / (step_down + step_up or 1))
-        per_log_age, per_metallicity = slopes
-        return per_log_age, per_metallicity
+        return (
+            self._slope(index, places, varied=self.log_ages, fixed=self.metallicities),
+            self._slope(index, places, varied=self.metallicities, fixed=self.log_ages),
+        )
+
+    def _slope(self, index: int, places: Floats, varied: Floats, fixed: Floats) -> Floats:
+        """Return the central difference along one axis of the grid; one-sided at its ends.
+
+        `varied` and `fixed` have the label of each isochrone on that axis and on the other.
+        """
+        is_in_line = np.isclose(fixed, fixed[index], equal_nan=True)
+
+        def neighbor(side: int) -> tuple[float, Floats]:
+            """Return the step to the next isochrone on one side, and its nearest points."""
+            steps = np.where(is_in_line, side * (varied - varied[index]), np.nan)
+            steps = np.where((steps > 0) & (steps <= _WIDEST_STEP), steps, np.inf)
+            if not np.isfinite(steps.min()):
+                return 0.0, places
+            tree = self._trees[steps.argmin()]
+            _, nearest = tree.query(places / _WIDTHS)
+            return steps.min(), tree.data[nearest] * _WIDTHS
+
+        step_down, below = neighbor(-1)
+        step_up, above = neighbor(1)
+        return (above - below) / (step_down + step_up or 1)
 
     @cached_property
     def _clouds(self) -> list[_Cloud]:
+        """The points of each isochrone, with its binaries."""
         clouds = []
         for k, (singles, n_stars) in enumerate(self._singles):
             slopes = self.slopes(k, as_diagram(singles.magnitudes[:, :3]))
@@ -215,6 +222,7 @@ class ModelGrid:
         return blue - red, magnitude
 
     def _joined(self, clouds: list[_Cloud], blur: Floats) -> Points:
+        """Put the clouds end to end, and widen them by `blur` in colour and magnitude, (2,)."""
         joined = _Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
         color_law, magnitude_law = self._laws(joined.bp_rp)
         return Points(
@@ -233,13 +241,14 @@ class ModelGrid:
 
 
 def _bp_rp(magnitudes: Floats) -> Floats:
-    """Return Gaia's colour from the two columns that follow the diagram's three, if there are."""
+    """Return BP - RP from the columns after the diagram's three; without them, the Sun's."""
     if magnitudes.shape[1] == 3:
         return np.full(len(magnitudes), SOLAR_COLOR)
     return magnitudes[:, 3] - magnitudes[:, 4]
 
 
 def _dwarfness(isochrone: Isochrone) -> Floats:
+    """Return `Points.dwarfness` for each row."""
     if isochrone.masses is None:
         return np.zeros(len(isochrone.magnitudes))
     return np.interp(isochrone.masses, _DWARF_MASSES[::-1], (1, 0))
@@ -270,6 +279,7 @@ def _with_binaries(
     per_log_age, per_metallicity = slopes
     sequences, shares = [singles.magnitudes], [1.0]
     if singles.masses is not None:
+        # Half of the companions have a mass ratio above 0.5. The rest count as single stars.
         share = BINARY_FRACTION / 2 / len(_MASS_RATIOS)
         for ratio in _MASS_RATIOS:
             sequences.append(with_companions(isochrone, singles.magnitudes, ratio * singles.masses))

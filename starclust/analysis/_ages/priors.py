@@ -1,4 +1,7 @@
-"""The parameters of the fit, and what is known about them before the photometry is seen."""
+"""The parameters of the fit, their priors, and the likelihood of the parallax.
+
+The priors were chosen with the real clusters of benchmarks/ages.py in view.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,15 +19,19 @@ _OLDEST = 10.14
 _HALF_STEP = 0.06
 #: An isochrone is not moved by more dex than this, where a grid has a gap (by judgement).
 _FARTHEST = 0.2
-#: Near the Sun, [M/H] of open clusters scatters about 0 by the first of these values when they are
-#: young and by the second when old, between two log ages. Farther off, the disc's gradient adds so
-#: many dex for each kpc. (Round values after Netopil et al. 2016, A&A 585, A150.)
-_DISC_SCATTERS, _DISC_AGES, _DISC_GRADIENT = (0.06, 0.2), (8.0, 9.7), 0.06
-#: Globular clusters and dwarf galaxies are spread evenly over so many dex. Their share rises from
-#: nothing to the second value between two log ages (by judgement).
-_HALO_RANGE, _HALO_SHARES, _HALO_AGES = 2.5, (0.0, 0.7), (9.7, 10.0)
-#: The most A_V for which the extinction law holds, and the moduli of 10 pc and 10 Mpc.
-MOST_EXTINCTION, MODULI = 20.0, (0.0, 30.0)
+#: Near the Sun, [M/H] of open clusters scatters about 0 by these values at these log ages. These
+#: and the next are round values after Netopil et al. (2016, A&A 585, A150).
+_DISC_SCATTERS, _DISC_AGES = (0.06, 0.2), (8.0, 9.7)
+#: The disc's gradient adds so many dex for each kpc, in quadrature.
+_DISC_GRADIENT = 0.06
+#: Globular clusters and dwarf galaxies have these shares of the prior at these log ages, and are
+#: spread evenly over so many dex of [M/H] (by judgement).
+_HALO_SHARES, _HALO_AGES = (0.0, 0.7), (9.7, 10.0)
+_HALO_RANGE = 2.5
+#: The most A_V for which the extinction law holds.
+MOST_EXTINCTION = 20.0
+#: The distance moduli of 10 pc and 10 Mpc.
+MODULI = (0.0, 30.0)
 #: The spread of A_V among members is log-normal about this share of it, with this standard
 #: deviation of its natural logarithm (by judgement).
 TYPICAL_SPREAD, _SPREAD_SCATTER = 0.06, 0.7
@@ -62,7 +69,11 @@ class Parallax(NamedTuple):
 
 
 class Axis:
-    """The ages or the metallicities of a grid. Each stands for the values nearest to it."""
+    """The ages or the metallicities of a grid. Each stands for the values nearest to it.
+
+    `labels` has the value of each isochrone, `values` the distinct ones in rising order, and
+    `edges` the limits of their cells.
+    """
 
     def __init__(self, labels: Floats) -> None:
         self.labels, self.values = labels, np.unique(labels)
@@ -72,7 +83,7 @@ class Axis:
         self.edges = np.concatenate([ends[:1], middles, ends[1:]])
 
     def cell(self, values: Floats) -> Ints:
-        """Return the index of the nearest of `values`."""
+        """Return the cell that each of some values lies in."""
         return np.searchsorted(self.edges[1:-1], values)
 
 
@@ -85,7 +96,7 @@ class Prior:
 
     @cached_property
     def ages(self) -> Axis:
-        """The grid's log ages. Isochrones that have none are told apart by made-up ones."""
+        """The grid's log ages. Isochrones without any get arbitrary ones, to tell them apart."""
         labels = self.grid.log_ages
         return Axis(np.linspace(9, 10, len(labels)) if np.isnan(labels).any() else labels)
 
@@ -102,16 +113,16 @@ class Prior:
         return np.hypot(in_age, in_metallicity).argmin(axis=-1)
 
     def trials(self, parameters: Parameters) -> Trials:
-        """Return the placements of isochrones that some values of the parameters stand for."""
+        """Express parameters as the nearest isochrones of the grid, and offsets from those."""
         cells = self.ages.cell(parameters.log_age), self.metallicities.cell(parameters.metallicity)
         spread = parameters.a_v * np.exp(parameters.log_spread)
         isochrone = self._nearest_isochrone[cells]
-        older = parameters.log_age - self.ages.labels[isochrone]
-        richer = parameters.metallicity - self.metallicities.labels[isochrone]
+        age_offset = parameters.log_age - self.ages.labels[isochrone]
+        metallicity_offset = parameters.metallicity - self.metallicities.labels[isochrone]
         return Trials(
             isochrone=isochrone,
-            age_offset=np.clip(older, -_FARTHEST, _FARTHEST),
-            metallicity_offset=np.clip(richer, -_FARTHEST, _FARTHEST),
+            age_offset=np.clip(age_offset, -_FARTHEST, _FARTHEST),
+            metallicity_offset=np.clip(metallicity_offset, -_FARTHEST, _FARTHEST),
             a_v=parameters.a_v,
             modulus=parameters.modulus,
             a_v_spread=spread,
@@ -129,13 +140,14 @@ class Prior:
             & _between(a_v, 0, MOST_EXTINCTION)
             & _between(modulus, *MODULI)
         )
+
         modulus = np.clip(modulus, *MODULI)
         kiloparsecs = 10 ** (modulus / 5 - 2)
         typical_dust = np.minimum(_DUST_PER_KPC * kiloparsecs, _MOST_TYPICAL_DUST)
 
-        log_density = self.log_modulus_density(modulus)
+        log_density = self.log_parallax_likelihood(modulus)
         log_density += 2 * np.log(np.minimum(kiloparsecs, _EVEN_BEYOND))
-        log_density += np.log(typical_dust / (typical_dust + np.abs(a_v)) ** 2)
+        log_density += np.log(typical_dust / (typical_dust + np.abs(a_v)) ** 2)  # a / (a + A_V)^2
         log_density += self._log_metallicity_density(metallicity, log_age, kiloparsecs)
         log_density -= ((log_spread - np.log(TYPICAL_SPREAD)) / _SPREAD_SCATTER) ** 2 / 2
         log_density -= (tilt / TILT_SCATTER) ** 2 / 2
@@ -159,11 +171,11 @@ class Prior:
         halo_share = np.interp(log_age, _HALO_AGES, _HALO_SHARES)
         return np.log((1 - halo_share) * disc + halo_share / _HALO_RANGE + 1e-300)
 
-    def log_modulus_density(self, modulus: Floats) -> Floats:
+    def log_parallax_likelihood(self, modulus: Floats) -> Floats:
         """Return the log likelihood of the parallax, or zeros if there is none."""
         if self.parallax is None:
             return np.zeros(len(modulus))
-        expected = 10 ** (2 - modulus / 5)
+        expected = 10 ** (2 - modulus / 5)  # in mas
         return -(((expected - self.parallax.value) / self.parallax.error) ** 2) / 2
 
 

@@ -17,8 +17,8 @@ from starclust._finders.mixture.model.diagram import Diagram
 
 #: n_0: no magnitude counts for more than so many stars (tuned on benchmarks/ages.py).
 STARS_PER_MAGNITUDE = 10.0
-#: The share of the thinned members that may lie anywhere, such as blue stragglers, white dwarfs and
-#: bad measurements, within a range of colour of at least so many magnitudes (by judgement).
+#: epsilon: the share of the thinned members that may lie anywhere, such as blue stragglers, white
+#: dwarfs and bad measurements, in a range of colour of at least so many magnitudes (by judgement).
 OUTLIERS, _LEAST_COLOR_RANGE = 0.05, 2.0
 #: s(m) is tabulated in bins of this many magnitudes, from n(m) smoothed over the second.
 BIN, _SMOOTHING = 0.05, 0.5
@@ -86,15 +86,15 @@ class Sample(NamedTuple):
     ----------
     color, magnitude, color_variance, magnitude_variance : arrays of shape (n_stars,)
     weight : array of shape (n_stars,)
-        How often each star counts in the log likelihood.
+        s(m_i), by which its term in the log likelihood is multiplied.
     probability : array of shape (n_stars,)
-        Of membership.
+        p_i, that of membership.
     field : array of shape (n_stars,)
-        The density of field stars in the diagram, per unit density of the thinned members.
+        The field's term in the likelihood, ((1 - p_i) / p_i) s(m_i) g_i / t; see `make_sample`.
     field_color : array of shape (n_stars,)
-        The density of the field's colours at each star's magnitude.
+        g(c_i | m_i), the density of the field's colours at each star's magnitude.
     outlier_density : float
-        The density of outliers, which is the same everywhere.
+        epsilon / A, the density of outliers, which is the same everywhere.
     has_field : bool
         Whether enough field stars have photometry for `field_color` to describe them.
     bright_limit : float
@@ -143,13 +143,14 @@ class Sample(NamedTuple):
         return self._replace(weight=self.weight / chance)._of(np.flatnonzero(is_kept))
 
     def _of(self, chosen: Ints) -> "Sample":
+        """Return some of the stars. The attributes with a value for each star come first."""
         names = self._fields[: self._fields.index("outlier_density")]
         sample = self._replace(**{name: getattr(self, name)[chosen] for name in names})
         return sample._replace(first_in_bin=np.searchsorted(sample.magnitude, self.edges))
 
 
 def _only_interlopers(stars: Stars, has_photometry: Bools) -> bool:
-    """Whether so few members have photometry, beside the field, that those are field stars too."""
+    """Whether the members that have photometry are few enough to be field stars among them."""
     of_members = stars.probability @ has_photometry / max(stars.probability.sum(), 1)
     of_field = stars.field_weight @ has_photometry / max(stars.field_weight.sum(), 1)
     return bool(of_members < _INTERLOPERS * of_field)
@@ -157,6 +158,7 @@ def _only_interlopers(stars: Stars, has_photometry: Bools) -> bool:
 
 def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     """Return the possible members between the limits of completeness, or None if there are none."""
+    # Keep the stars that have photometry.
     whole = photometry.diagram
     has_photometry = np.isfinite(whole.values[stars.rows].sum(axis=1))
     if _only_interlopers(stars, has_photometry):
@@ -165,11 +167,13 @@ def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     is_candidate = stars.probability >= _LEAST_PROBABILITY
     if not is_candidate.any():
         return None
+
     diagram = whole.of_rows(stars.rows)
     color, magnitude = diagram.values.T
     magnitude = magnitude - stars.modulus_offset
     probability = stars.probability * is_candidate
 
+    # Choose the candidates above the faint limit, and sort them by magnitude.
     bright = min(photometry.bright_limit, magnitude[is_candidate].min())
     faint = _faint_limit(photometry, color, magnitude, probability)
     edges = _bin_edges(bright, max(faint, bright))
@@ -179,11 +183,14 @@ def make_sample(photometry: Photometry, stars: Stars) -> Sample | None:
     chosen = chosen[np.argsort(magnitude[chosen], kind="stable")]
     color, magnitude, probability = color[chosen], magnitude[chosen], probability[chosen]
 
-    selection = 1 / (1 + _per_magnitude(magnitude, probability, edges) / STARS_PER_MAGNITUDE)
+    members_per_magnitude = _per_magnitude(magnitude, probability, edges)  # n(m)
+    selection = 1 / (1 + members_per_magnitude / STARS_PER_MAGNITUDE)
     weight = selection[np.searchsorted(edges, magnitude, side="right") - 1]
 
     # A star is a member or a field star: p t f + (1 - p) s g, where f and g are the densities of
     # thinned members and of the field, and t is the share of all members that the sample keeps.
+    # Dividing by p t leaves f plus this term. It lets the fit work after a search by position,
+    # where half of the stars inside a boundary may belong to the field.
     kept_share = weight @ probability / stars.probability[is_candidate].sum()
     field_odds = (1 - probability) / probability
     field = field_odds * weight * diagram.density(stars.field_weight)[chosen] / kept_share
