@@ -65,9 +65,7 @@ def finish(
     from starclust._results.summary import counted, headline, remarks
     from starclust.analysis import _report
 
-    # The first remark on very many clusters is the end of a table that is not printed here.
-    lines = [line for line in remarks(result._findings) if not line.startswith("... and")]
-    say("\n".join(f"  {line}" for line in lines))
+    say("\n".join(f"  {line}" for line in remarks(result._findings)))
     if len(result.clusters):
         say(f"Measuring {counted(len(result.clusters), 'cluster')} ...")
     try:
@@ -108,13 +106,17 @@ def _source_of_ages(inspection: "Inspection") -> str:
 
 def _say_digest(inspection: "Inspection") -> None:
     """Print the main figures of each cluster."""
-    from starclust.analysis._report.digest import digest_of
+    from starclust.analysis._report.digest import digest_of, footnote
 
-    if n_clusters := len(inspection.clusters):
-        entries = digest_of(inspection._findings, inspection.clusters)
-        say_columns(
-            [[entry.heading, entry.unit, *entry.texts[:_MOST_ROWS]] for entry in entries],
-            is_text=[entry.key in ("name", "flags") for entry in entries],
-        )
+    n_clusters = len(inspection.clusters)
+    if not n_clusters:
+        return
+    entries = digest_of(inspection._findings, inspection.clusters)
+    say_columns(
+        [[entry.heading, entry.unit, *entry.texts[:_MOST_ROWS]] for entry in entries],
+        is_text=[entry.key in ("name", "flags") for entry in entries],
+    )
     if n_clusters > _MOST_ROWS:
         say(f"... and {n_clusters - _MOST_ROWS:,} more")
+    if line := footnote(entries, _MOST_ROWS):
+        say(line)

@@ -125,6 +125,8 @@ def run(args: argparse.Namespace) -> None:
         if len(inspection.clusters):
             say_table(inspection.clusters, _SHOWN)
             say("n_members and r_half are those of the whole King profile, seen or not.")
+            if any("no_single_isochrone" in text for text in inspection.clusters["flags"]):
+                say("With no_single_isochrone, distance, log_age, a_v and mass are not reliable.")
         inspection._write(output, args.overwrite, report=with_report)
         pages = counted(len(inspection.clusters), "page")
         say(f"Wrote to {output}: {', '.join(files)} and {pages} (cluster_ID.png)")

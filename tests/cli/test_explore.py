@@ -128,6 +128,20 @@ def test_explore_without_the_extra_writes_the_rest(run, stars, monkeypatch):
     assert float(row["radius"]) == pytest.approx(1.177, rel=0.15)
 
 
+def test_a_flagged_age_is_marked_as_not_reliable(run):
+    cluster = simulate.King(n_stars=200, size=2 * u.arcmin, age=1 * u.Gyr)
+    sky = {"size": 0.7 * u.deg, "center": SkyCoord(100, 10, unit="deg")}
+    table = simulate.field(cluster, n_stars=1500, astrometry=True, seed=1, **sky)
+    members = table["true_cluster"] == 1
+    for name in ("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"):
+        table[name][members] = table[name][~members][: members.sum()]
+    table.write("mixed.ecsv")
+    *_, headings, _, _, cells, last = run("explore mixed.ecsv -o out")[1].splitlines()
+    assert cells.split()[headings.split().index("age")].endswith("?")
+    assert last.startswith("A value with ? is not reliable")
+    assert "are not reliable" in run("inspect out --overwrite")[1]
+
+
 def test_a_field_without_clusters_gets_a_page(run, stars):
     stars[stars["true_cluster"] == 0].write("field.ecsv")
     status, out, _ = run("explore field.ecsv -o out")
