@@ -35,7 +35,7 @@ _SHOWN = {
     "flags": "<s",
 }
 MEASURING = "measuring the clusters (usual column names are recognised)"
-#: The options of `starclust.analysis.inspect`. Those that a finder has too serve both.
+#: The options of `starclust.analysis.inspect`. A method that is named shares those it has too.
 _MEASURING_FLAGS = {
     "proper_motion": flag(str, "COLUMN", "in RA (times cos Dec) and in Dec", nargs=2),
     "parallax": flag(str, "COLUMN", "parallaxes"),
@@ -46,10 +46,10 @@ _MEASURING_FLAGS = {
     "bands": flag(
         flags.pair,
         "COLUMN=BAND",
-        "the bands for the ages, as in g=sdss_g r=sdss_r (default: those of Gaia or 2MASS)",
+        "the bands for the ages, as in g=sdss_g r=sdss_r (default: Gaia's, 2MASS's or Johnson's)",
         nargs="+",
     ),
-    "isochrone": flag(str, "FILE", "from PARSEC, MIST or BaSTI (default: the built-in grid)"),
+    "isochrone": flag(str, "FILE", "from PARSEC, MIST, BaSTI or Dartmouth (default: built in)"),
     "metallicity": flag(float, "M/H", "the clusters' [M/H] (default: fitted)"),
 }
 

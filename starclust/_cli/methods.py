@@ -15,6 +15,8 @@ from starclust._search.choice import Automatic
 
 #: The methods that ``auto`` may choose.
 _AUTOMATIC = ("comoving", *DEFAULTS.values())
+#: The options that make ``comoving`` choose its members by their colours too.
+_ISOCHRONE_OPTIONS = {"bands", "isochrone", "metallicity", "age", "distance", "reddening"}
 
 
 def option_flags() -> dict[str, dict[str, Flag]]:
@@ -121,7 +123,11 @@ def chosen_finder(args: argparse.Namespace) -> Finder | Automatic:
     """Return the finder that the flags describe, or the options for one yet to be chosen."""
     method = args.method or DEFAULTS[getattr(args, "ndim", None) or 2]
     if method == AUTO:
-        return Automatic(_options_for(_AUTOMATIC, args, f"the method {AUTO}"), args.command_flags)
+        options = _options_for(_AUTOMATIC, args, f"the method {AUTO}")
+        if _ISOCHRONE_OPTIONS & options.keys() <= args.command_flags:
+            # They were given for the ages. A search without them leaves the colours independent.
+            options = {name: options[name] for name in options.keys() - _ISOCHRONE_OPTIONS}
+        return Automatic(options, args.command_flags)
     return _configured(method, _options_for([method], args, f"the method {method}"))
 
 

@@ -14,8 +14,8 @@ from astropy.table import QTable, Table
 import starclust
 from starclust import InputError, simulate
 from starclust._catalog import load_catalog
-from starclust._cli import main
-from starclust._search.choice import Automatic
+from starclust._cli import main, make_parser, options
+from starclust._search.choice import Automatic, choose
 from starclust._search.find import Search
 from starclust._search.result import FILES
 from starclust.analysis._report import digest
@@ -126,6 +126,18 @@ def test_explore_without_the_extra_writes_the_rest(run, stars, monkeypatch):
     row = dict(zip(headings, cells, strict=False))
     assert float(row["members"]) == pytest.approx(120, rel=0.15)
     assert float(row["radius"]) == pytest.approx(1.177, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_searched_by_color"),
+    [("", False), ("--method comoving", True), ("--age 1Gyr", True)],
+)
+def test_bands_for_the_ages_leave_an_automatic_search_alone(flags, is_searched_by_color, stars):
+    words = f"explore stars.ecsv -o out --bands g=sdss_g r=sdss_r {flags}".split()
+    args = make_parser(words).parse_args(words)
+    finder = choose(options.finder(args), load_catalog(stars), np.arange(len(stars))).finder
+    assert isinstance(finder, starclust.Comoving)
+    assert bool(finder.bands) == is_searched_by_color
 
 
 def test_a_flagged_age_is_marked_as_not_reliable(run):
