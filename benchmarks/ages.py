@@ -126,7 +126,7 @@ def _summary(folder: Path, clusters: list[Cluster]) -> list[list[str]]:
     seconds = np.sort([c.seconds for c in clusters])[:-1]  # the first builds the models
     return [
         [
-            "Median of ours less Cantat-Gaudin's",
+            "Median of ours minus Cantat-Gaudin's",
             three(np.median([c.offsets for c in listed], 0), "+.2f"),
         ],
         ["Their values within our intervals", three(np.mean(inside, axis=0), ".0%")],
@@ -136,7 +136,10 @@ def _summary(folder: Path, clusters: list[Cluster]) -> list[list[str]]:
             three(np.median(np.abs(from_other), 0), ".2f"),
         ],
         ["Median offset between the two lists", three(np.median(np.abs(between), axis=0), ".2f")],
-        ["Our mass over Hunt & Reffert's", f"{middle:.2f} (68% from {low:.2f} to {high:.2f})"],
+        [
+            "Our mass divided by Hunt & Reffert's",
+            f"{middle:.2f} (68% from {low:.2f} to {high:.2f})",
+        ],
         [
             "Median offset in radial velocity",
             f"{np.median(speeds):.1f} km/s ({len(speeds)} clusters)",

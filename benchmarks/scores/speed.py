@@ -30,7 +30,9 @@ def ratio(name: str, points: np.ndarray, repeats: int) -> Figure:
     stars = scenes.as_table(points)
     ours = cpu_seconds(lambda: starclust.find_clusters(stars), repeats)
     value = ours / cpu_seconds(lambda: KDTree(points).query(points, 20), repeats)
-    return Figure(f"CPU time over scipy's: {name}", value, NOISE * value, "lower", f"{value:.2f}")
+    return Figure(
+        f"CPU time divided by scipy's: {name}", value, NOISE * value, "lower", f"{value:.2f}"
+    )
 
 
 def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
