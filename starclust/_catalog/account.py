@@ -79,7 +79,7 @@ def _astrometry(
             reason = why_unread(table, PARALLAX).rstrip(".").replace("The ", "the ", 1)
         similar = listing(like_parallaxes(table.colnames)[:3])
         advice = "name one with --parallax" + (f", perhaps {similar}" if similar else "")
-        missing["parallax"] = reason or f"no column is called so; {advice}"
+        missing["parallax"] = reason or f"no column has a known name; {advice}"
     return astrometry.used, missing, np.isfinite(astrometry.values[:, 0])
 
 
@@ -104,7 +104,7 @@ def joined_input(accounts: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None
 def input_lines(meta: Mapping[str, Any]) -> list[str]:
     """Return the account in a cluster table's metadata as lines of text.
 
-    Results from before there was such an account name only their positions.
+    Results of early releases have no account, and name only their position columns.
     """
     account = meta.get("input")
     if "image" in meta:  # its stars have no columns of the user's

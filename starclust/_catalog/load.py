@@ -185,8 +185,8 @@ def _guess_on_sky(coordinates: list[Coordinate], unit: UnitLike, guessed: bool) 
     if (on_sky or guessed) and not (lon.sexagesimal and lat.sexagesimal and lon.name != lat.name):
         names = " and ".join(dict.fromkeys([lon.name, lat.name]))
         warn(
-            f"Nothing says what the values in {names} are; they are taken as "
-            f"{'right ascension and declination' if on_sky else 'x and y'}. Settle it with "
+            f"Nothing says what the values in {names} are, so they are taken as "
+            f"{'right ascension and declination' if on_sky else 'x and y'}. To choose, set "
             f"{OPTION + ' and ' if guessed else ''}frame (--frame): icrs, galactic or plane."
         )
     return on_sky
@@ -196,7 +196,7 @@ def _check_running_numbers(coordinates: list[Coordinate], is_named: bool) -> Non
     """Question a column that counts the rows; refuse it unless the user has named it."""
     for coordinate in coordinates:
         if is_running_number(coordinate.values):
-            finding = f"Column {coordinate.name} counts the rows, and is hardly a position."
+            finding = f"Column {coordinate.name} counts the rows, so it is not a position."
             if not is_named:
                 raise InputError(f"{finding} Name the position columns with {OPTION}.")
             warn(f"{finding} Check {OPTION}.")
@@ -276,8 +276,8 @@ def _selected(table: Table, where: str) -> Bools:
     selected = select_rows(table, where)
     if len(table) and not selected.any():
         raise InputError(
-            f"where (--where) {where[:80]!r} selects none of the {len(table):,} rows. Loosen "
-            "it; note that text is compared exactly and a blank cell meets no condition."
+            f"where (--where) {where[:80]!r} selects none of the {len(table):,} rows. Relax the "
+            "condition. Text is compared exactly, and a blank cell meets no condition."
         )
     return selected
 
@@ -288,26 +288,30 @@ def _usable_rows(
     """Return the rows that are selected and have a position, and `values` at those rows."""
     x, y = (c.values for c in coordinates[:2])
     is_angular = all(c.unit in (None, u.deg, u.hourangle, u.rad) for c in coordinates[:2])
-    stands_in = placeholders(x, y, on_sky and is_angular)
+    is_placeholder = placeholders(x, y, on_sky and is_angular)
     # In space, rows with the same x and y but another z are stars along a line.
     is_in_space = len(coordinates) == 3 and not on_sky
-    if is_in_space and np.any(coordinates[2].values[stands_in] != x[stands_in]):
-        stands_in[:] = False
-    usable = np.logical_and.reduce([~stands_in, *(np.isfinite(axis) for axis in values)])
+    if is_in_space and np.any(coordinates[2].values[is_placeholder] != x[is_placeholder]):
+        is_placeholder[:] = False
+    usable = np.logical_and.reduce([~is_placeholder, *(np.isfinite(axis) for axis in values)])
     if has_totals := ends_in_totals(x, y):
         usable[-1] = False
 
     n_selected = len(usable)
     if selected is not None:
-        usable, stands_in, n_selected = usable & selected, stands_in & selected, int(selected.sum())
+        usable, is_placeholder, n_selected = (
+            usable & selected,
+            is_placeholder & selected,
+            int(selected.sum()),
+        )
     rows = np.flatnonzero(usable)
     if len(rows) < n_selected:
         names = ", ".join(dict.fromkeys(c.name for c in coordinates))
         if not len(rows):
             raise InputError(f"No row has a position in {names}. Choose other {OPTION}.")
         odd = next((f", or text such as {c.unreadable!r}" for c in coordinates if c.unreadable), "")
-        if stands_in.any():
-            odd += f", or a placeholder such as {x[stands_in][0]:g}, {y[stands_in][0]:g}"
+        if is_placeholder.any():
+            odd += f", or a placeholder such as {x[is_placeholder][0]:g}, {y[is_placeholder][0]:g}"
         if has_totals:
             odd += ", or the sums of the rows above"
         warn(

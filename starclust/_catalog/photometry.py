@@ -31,12 +31,14 @@ _ANY_BAND = Quantity(u.mag)
 #: Magnitudes outside this range, such as 99, 37.5 and -999, stand for no measurement; and so do
 #: colours outside the next. Both were chosen by judgement.
 _POSSIBLE, _POSSIBLE_COLORS = (-5, 35), (-9, 9.9)
-#: No table of apparent magnitudes is mostly brighter than this, and no colour mostly redder.
+#: Most colours in a table are below this, and most apparent magnitudes above.
 _REDDEST = 4
 #: Absolute and instrumental magnitudes may leave that range, but none is as far from 0 as this.
 _PLACEHOLDER = 90
-#: Catalogues end at a signal of about ten times the noise, and no real error is as large as this.
-_ERROR_AT_LIMIT, _WORST_ERROR = 0.1, 5.0
+#: In mag: the error at the faint end of a catalogue, where the signal is about ten times the noise.
+_ERROR_AT_LIMIT = 0.1
+#: In mag. A larger error is a placeholder. Chosen by judgement.
+_WORST_ERROR = 5.0
 #: The error of a magnitude is this many times the relative error of the flux.
 _MAG_PER_FRACTION = 2.5 / np.log(10)
 #: The flux of AB magnitude 0 (Oke & Gunn 1983).
@@ -102,7 +104,7 @@ def read_magnitude(table: Table, given: Any) -> Measured | None:
 
 
 def _unless_refused(read: Callable[..., Measured | None], *arguments: Any) -> Measured | None:
-    """Read columns that nobody asked for; if they are of no use, that is worth only a note."""
+    """Read columns that the user did not name. If they cannot be used, warn and return None."""
     try:
         return read(*arguments)
     except InputError as error:
@@ -268,7 +270,7 @@ def _flux_unit(source: Source, values: Floats, option: str) -> u.UnitBase | None
         return unit
     if not _is_called_flux(source):
         known = values[np.isfinite(values)]
-        # Rows of 99 are no tail of bright stars.
+        # Placeholders from 99 to 100 must not be taken for a tail of large fluxes.
         if unit is not None or not _are_like_fluxes(known[np.abs(known - 99.5) > 0.5]):
             return None
     elif unit is None and source.error_kind is ErrorKind.INVERSE_VARIANCE:
@@ -315,8 +317,8 @@ def read_bands(
         if 2 * len(np.unique(band.values[is_impossible])) > len(np.unique(band.values)) > 1:
             raise InputError(
                 f"The column {band.source.column} is typically {np.nanmedian(band.values):.3g} "
-                f"mag, which is no apparent magnitude or colour. Calibrate it, or name another in "
-                f"{OPTION}."
+                "mag, which cannot be an apparent magnitude or a colour. Calibrate it, or name "
+                f"another in {OPTION}."
             )
         band.values[is_impossible] = np.nan
 
@@ -336,14 +338,21 @@ def read_bands(
         )
 
     value_columns, error_columns = [], []
-    for first, *second in map(terms.__getitem__, names):
-        value_columns.append(bands[first].values - (bands[second[0]].values if second else 0))
-        error_columns.append(np.hypot(errors[first], errors[second[0]] if second else 0))
+    for name in names:
+        first, *subtracted = terms[name]
+        value, error = bands[first].values, errors[first]
+        for second in subtracted:  # the r of g-r
+            value, error = value - bands[second].values, np.hypot(error, errors[second])
+        value_columns.append(value)
+        error_columns.append(error)
     return np.column_stack(value_columns), np.column_stack(error_columns)
 
 
 def _usual_errors(magnitudes: Floats) -> Floats:
-    """Return the errors of stars whose noise is that of the sky: in proportion to 1 / flux."""
+    """Estimate errors as if the sky dominated the noise, so that they go as 1 / flux.
+
+    They are `_ERROR_AT_LIMIT` at the 95th percentile, and stop growing one magnitude beyond it.
+    """
     if not np.isfinite(magnitudes).any():
         return np.full(len(magnitudes), np.nan)
     beyond_limit = np.minimum(magnitudes - np.nanquantile(magnitudes, 0.95), 1)

@@ -29,7 +29,7 @@ from starclust._vocabulary.values import unmask
 
 #: Fewer values than this say too little about their scatter.
 _FEWEST_COMPARED = 20
-#: In mas, mas/yr, km/s or mag, hardly a catalogue has typical errors as large. Chosen by judgement.
+#: In mas, mas/yr, km/s or mag. Few catalogues have larger typical errors. Chosen by judgement.
 _POOR_ERROR = 5
 #: An error or a weight beyond this may be a fill value. Below, 9.99 may be the error of many stars.
 _LARGE_ERROR = 90
@@ -123,7 +123,7 @@ def named_source(table: Table, given: str, quantity: Quantity, option: str) -> S
     # A flux of 1 has the magnitude of the zero point, and a maggy is the flux of magnitude 0.
     unit = u.Unit(10 ** (-0.4 * float(zero_point[1])) * u.mgy) if zero_point else None
     if (unit := unit or measured_unit(_NO_COSINE.sub("", text))) is None:
-        raise InputError(f"{text!r}, after {name} in {option}, is no unit that astropy knows.")
+        raise InputError(f"{text!r}, after {name} in {option}, is not a known unit.")
     source = _source(table, resolve_column(name, table.colnames, option), quantity)
     return replace(source, unit=unit, given_unit=text)
 
@@ -141,9 +141,9 @@ def _source(table: Table, name: str, quantity: Quantity) -> Source:
 def find_errors(table: Table, source: Source, other_names: Sequence[str] = ()) -> Source:
     """Add the column of errors that belongs to a source, if there is one.
 
-    Errors of the same catalogue come first: ``e_Plx_2`` for ``Plx_2``, or ``plx_err_2``. Those with
-    a plain name or only a UCD serve unless they belong to another column, with other values.
-    `other_names` are further plain names that the value's errors may be named after.
+    Errors with the same tag come first: ``e_Plx_2`` or ``plx_err_2`` for ``Plx_2``. Errors with no
+    tag, or with only a UCD, are taken unless they belong to another column with other values.
+    `other_names` are further names to try for the value, such as ``pm`` to find ``e_pm``.
     """
     quantity, own = source.quantity, [plain_name(source.column)]
     if source.has_usual_name:
@@ -204,7 +204,7 @@ def read_source(table: Table, source: Source) -> tuple[Cells, Floats]:
     if _are_too_large(errors, cells.values, source):
         warn(
             f"The errors in {source.errors} are far larger than the scatter of {source.column}, "
-            "so they are in another unit, or no errors. They are not used."
+            "so they are in another unit or are not errors. They are not used."
         )
         errors[:] = np.nan
     return cells, errors

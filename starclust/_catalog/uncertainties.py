@@ -15,7 +15,7 @@ GAIA_MAGNITUDES = ("phot_g_mean_mag", "Gmag")
 ERROR_RATIOS = {"pmra": 1.03, "pmdec": 0.89, "parallax": 1.0}
 #: With nothing else to go by, stars are taken to be as well measured as Gaia's of this magnitude.
 _USUAL_MAGNITUDE = 17.0
-#: So many negative parallaxes tell the size of the noise. This and the last are by judgement.
+#: This many negative parallaxes show the size of the noise. It and the above are by judgement.
 _FEWEST_NEGATIVE = 10
 #: Gaia is complete to about the first magnitude, and any beyond the second is a placeholder.
 _GAIA_LIMIT, _BEYOND_GAIA = 21, 25
@@ -68,7 +68,8 @@ def _parallax_variance(
 
     parallaxes = astrometry.values[:, -1] if "parallax" in astrometry.names else np.zeros(0)
     if np.count_nonzero(parallaxes < 0) >= _FEWEST_NEGATIVE:
-        # Only noise is negative. This errs small, which a cluster's fitted spread makes up for.
+        # Negative parallaxes are pure noise. This estimate tends to be too small, which the fitted
+        # spread of a cluster makes up for.
         return float(np.quantile(parallaxes[parallaxes < 0], 0.75) ** 2), "the negative parallaxes"
     variance = gaia_parallax_error(_USUAL_MAGNITUDE) ** 2
     return variance, "Gaia's typical error and each cluster's own spread"

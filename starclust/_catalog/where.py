@@ -49,6 +49,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
 _TRUTH_WORDS = {"true": True, "false": False}
 _TYPOGRAPHY = str.maketrans("\u2212\u201c\u201d\u2018\u2019\xa0\n\r\t", "-\"\"''    ")
 _RESPELT = {"=": "==", "<>": "!=", "&&": " and ", "||": " or ", "\u2264": "<=", "\u2265": ">="}
+# Quoted text, a name in backticks, an unusual column name, an operator, a word, or anything else.
 _TOKEN = r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|{odd}|[<>=!]=|<>|=|&&|\|\||[\w.]+|."""
 
 
@@ -134,7 +135,7 @@ def _parse(where: str, colnames: Sequence[str]) -> tuple[ast.expr, dict[str, str
     try:
         return tree, {key: resolve_column(aliases.get(key, key), colnames, OPTION) for key in keys}
     except InputError as error:
-        raise InputError(f"{error} Text needs quotes, and an unusual name backticks.") from None
+        raise InputError(f"{error} Put text in quotes, and odd names in backticks.") from None
 
 
 def _respell(where: str, colnames: Sequence[str]) -> tuple[str, dict[str, str]]:
@@ -204,7 +205,7 @@ def _condition(value: _Value) -> _Value:
         if np.all(np.isin(words, list(_TRUTH_WORDS)) | ~value.known):
             return _Value(words == "true", value.known)
     if _kind(value) != "b":
-        raise InputError("a value stands where a condition should; compare it, as in Gmag < 18")
+        raise InputError("a value is not a condition; compare it, as in Gmag < 18")
     return _Value(np.asarray(value.data), value.known)
 
 
@@ -213,6 +214,7 @@ def _negate(value: _Value) -> _Value:
 
 
 def _both(left: _Value, right: _Value) -> _Value:
+    """Return SQL's AND: false if either side is, and otherwise unknown if either side is."""
     left, right = _condition(left), _condition(right)
     false = (left.known & ~left.data) | (right.known & ~right.data)
     return _Value(~false, false | (left.known & right.known))
@@ -253,7 +255,7 @@ def _calculate(op: ast.operator, left: _Value, right: _Value) -> _Value:
     data = _ARITHMETIC[type(op)](a, b)
     if isinstance(op, ast.Pow) and type(a) is type(b) is int and b >= 0 and abs(data) < 2**63:
         return _Value(a**b)  # exactly, as source_id // 2**35 needs
-    if isinstance(op, ast.Mult) and data.dtype.kind in "iu":
+    if isinstance(op, ast.Mult) and data.dtype.kind in "iu":  # use floats if integers overflow
         rounded = np.multiply(a, b, dtype=float)
         data = rounded if np.any(np.abs(rounded) >= 2.0**63) else data
     known = left.known & right.known & ~np.isnan(data)

@@ -54,7 +54,7 @@ def to_arrays(column: Any) -> tuple[Any, Bools]:
 
 
 def plain_type(kind: Any) -> Any:
-    """Return a type without ``string_view`` and ``binary_view``, of which Arrow takes no rows."""
+    """Return a type without ``string_view`` and ``binary_view``, which Arrow's ``take`` refuses."""
     import pyarrow as pa
 
     if pa.types.is_list(kind) or pa.types.is_large_list(kind):
@@ -79,18 +79,21 @@ def _from_decimals(column: Any) -> Any:
 # These read the buffers of Arrow's columnar format. Its own to_numpy imports pandas, turns
 # integers with gaps into floats, and makes a Python object of each string.
 def _values(buffer: Any, column: Any, dtype: Any, extra: int = 0) -> Any:
+    """Return a view of a column's numbers in a buffer, and of `extra` ones after them."""
+    if not len(column):
+        return np.zeros(0, dtype)
     stop = column.offset + len(column) + extra
-    return (
-        np.frombuffer(buffer, dtype, stop)[column.offset :] if len(column) else np.zeros(0, dtype)
-    )
+    return np.frombuffer(buffer, dtype, stop)[column.offset :]
 
 
 def _bits(buffer: Any, column: Any) -> Any:
+    """Return the booleans of a column, which Arrow packs eight to a byte."""
     bits = np.unpackbits(np.frombuffer(buffer or b"", np.uint8), bitorder="little")
     return bits[column.offset : column.offset + len(column)].view(bool)
 
 
 def _text(column: Any) -> Any:
+    """Return a column of strings. Arrow stores them end to end, with n + 1 offsets."""
     _, offsets, data = column.buffers()
     offsets = _values(offsets, column, "i4" if str(column.type) == "string" else "i8", extra=1)
     if not len(column):
@@ -99,6 +102,8 @@ def _text(column: Any) -> Any:
     characters = np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
     if characters.max(initial=0) > 127:
         return np.array([cell or "" for cell in column.to_pylist()], dtype=str)
+
+    # ASCII is quick to convert: numpy's strings are rows of 32-bit codes, padded with zeros.
     padded = np.zeros((len(column), max(lengths.max(), 1)), np.uint32)
     padded[np.arange(padded.shape[1]) < lengths[:, None]] = characters
     return padded.view(f"U{padded.shape[1]}")[:, 0]

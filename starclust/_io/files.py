@@ -27,12 +27,16 @@ from starclust._io.text.delimited import Delimited
 from starclust._io.text.formats import open_text
 from starclust._vocabulary.names import listing
 
-MAX_UNPACKED = 8 * 2**30  # bytes of a compressed file that is read whole
-MAX_PACKINGS = 3  # a download is at times compressed a second time
+#: In bytes: the limit for a compressed file that is read whole, so that a small file cannot fill
+#: the memory. Text that a survey streams has no limit. Chosen by judgement.
+MAX_UNPACKED = 8 * 2**30
+#: Layers of compression that are undone. A download is sometimes compressed a second time.
+MAX_PACKINGS = 3
 
 _FITS, _PARQUET, _ZIP = b"SIMPLE  =", b"PAR1", b"PK\x03\x04"
 _OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _EXPORT = "Save the table as CSV or FITS"
+#: The first bytes of formats that are not read, and what to tell the user.
 _FOREIGN = {
     b"\x89HDF": f"it is an HDF5 file. {_EXPORT}, or read it in Python and pass the table",
     b"\xd0\xcf\x11\xe0": f"it is a spreadsheet. {_EXPORT}",
@@ -105,7 +109,7 @@ def stream_table(
 def _chosen(
     path: str | os.PathLike[str], opened: Delimited, choose: Chooser | None
 ) -> list[str] | None:
-    """Ask for the needed columns; an error in the answer is no fault of the file."""
+    """Ask `choose` for the needed columns. Its own errors are not reported as a damaged file."""
     if choose is None:
         return None
     with reading(path):
@@ -143,6 +147,10 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _open(name: str | os.PathLike[str], hdu: int | str | None, is_whole: bool) -> Table | Delimited:
+    """Return the table in a file, or the rows of a text that are still to be read.
+
+    `is_whole` says that all of it will be held in memory, so that `MAX_UNPACKED` applies.
+    """
     path = Path(name).expanduser()
     if isinstance(hdu, str) and hdu.isdigit():
         hdu = int(hdu)
@@ -195,7 +203,7 @@ def unpacked(source: Source, is_limited: bool = True) -> Iterator[IO[bytes]]:
 
 @dataclass(frozen=True)
 class _Unpacking:
-    """The content of a compressed file, which a small file can make endless."""
+    """The content of a compressed file, which refuses to grow beyond `MAX_UNPACKED` if limited."""
 
     stream: IO[bytes]
     is_limited: bool

@@ -87,7 +87,10 @@ def _read_hdu(hdus: fits.HDUList, index: int, file_size: int) -> Table:
 
 
 def _transposed(table: Table) -> Table:
-    """Unfold one row whose cells are whole columns, as in TOPCAT's colfits and IDL's structures."""
+    """Unfold one row whose cells are whole columns, as in TOPCAT's colfits and IDL's structures.
+
+    For example, the row ``ra=[1, 2, 3], dec=[4, 5, 6], epoch=2016`` becomes three rows.
+    """
     names = next(position_names(table.colnames), table.colnames)
     lengths = {np.shape(table[name])[1:2] for name in names}
     if len(lengths) > 1 or (length := lengths.pop()) in ((), (1,)):

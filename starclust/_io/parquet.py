@@ -33,7 +33,9 @@ def read_parquet(source: Source, names: list[str] | None = None, rows: Ints | No
         if _ASTROPY_KEY in metadata and rows is None:
             return _read_with_astropy(as_file(source), names)
         # Astropy stores a masked column or a SkyCoord as several, such as "ra" and "ra.mask".
-        stored = names and [n for n in file.schema_arrow.names if {n, n.split(".")[0]} & {*names}]
+        stored = names and [
+            name for name in file.schema_arrow.names if name in names or name.split(".")[0] in names
+        ]
         table = file.read(stored) if rows is None else _read_rows(file, stored, rows)
     if _ASTROPY_KEY not in metadata:
         return table_from_arrow(table)
@@ -68,7 +70,7 @@ def _read_rows(file: Any, columns: list[str] | None, rows: Ints) -> Any:
 
 
 def _batches(file: Any, columns: list[str] | None, rows: Ints) -> Iterator[Any]:
-    """Yield some rows in batches, and decode no row group beyond the last of them in it."""
+    """Yield some rows in batches. Each row group is decoded only as far as its last wanted row."""
     sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
     starts = np.cumsum([0, *sizes])
     for group, wanted in enumerate(np.split(rows, np.searchsorted(rows, starts[1:-1]))):

@@ -17,6 +17,7 @@ from starclust._io.tables import (
 from starclust._vocabulary.frames import FRAME_KEY, frame_name
 
 _TABLE = re.compile(r"<(?:\w+:)?TABLE[\s>]")
+# <DATA><FITS extnum="1"><STREAM encoding="base64">U0lNUExF...</STREAM></FITS></DATA>
 _FITS_DATA = re.compile(
     r"<(?:\w+:)?DATA>\s*<(?:\w+:)?FITS(?P<options>[^>]*)>\s*<(?:\w+:)?STREAM[^>]*>(?P<data>[^<]*)"
     r"</(?:\w+:)?STREAM>\s*</(?:\w+:)?FITS>\s*</(?:\w+:)?DATA>"
@@ -36,6 +37,8 @@ def read_votable(text: str, name: str, hdu: int | str | None) -> Table:
     }
     body = _FITS_DATA.sub("", body)
     document = votable.parse(io.BytesIO(f'<?xml version="1.0"?>{body}'.encode()), verify="ignore")
+
+    # Choose a table.
     status = {i.value: i.content for i in document.iter_info() if i.name == "QUERY_STATUS"}
     tables = dict(enumerate((t for t in document.iter_tables() if t.fields), start=1))
     if not tables:
@@ -54,6 +57,7 @@ def read_votable(text: str, name: str, hdu: int | str | None) -> Table:
         warn_of_row_limit(name, table)
     if chosen.nrows is not None and chosen.nrows > len(table):
         warn_of_missing_rows(name, chosen.nrows, len(table))
+    # Note the coordinate systems, and turn text of variable length from objects into strings.
     systems = {s.ID: frame_name(s.system, s.equinox) for s in document.iter_coosys() if s.system}
     if len(set(systems.values())) == 1:
         table.meta[FRAME_KEY] = next(iter(systems.values()))

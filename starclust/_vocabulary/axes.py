@@ -69,14 +69,14 @@ _PATTERNS = {
     ]
     for system, axes in AXES.items()
 }
-# Words that make something else of a coordinate, as in ra_error or pm_ra.
+# Words that show that a column is not a coordinate, as in ra_error or pm_ra.
 _NOT_A_POSITION = re.compile(
     r"e|d|s|v|[a-z]*err(or)?|sig(ma)?|std|rms|unc|i?var|corr?|cov|pm|mu|vel|off(set)?|diff|delta|"
     r"min|max|flag|mag|flux|size|cosdec"
 )
-# The same for names that run on without a break, such as SIGPMRA.
+# The same for names without a break between their words, such as SIGPMRA.
 _RUN_ON = re.compile(r"err|sig|std|rms|unc|var|cor|cov|pm|vel|off|diff|flag|mag|flux")
-# A tag that runs into the word for the axis: GAIARA and GAIADEC; posx and posy.
+# A tag that is joined to the word for the axis: GAIARA and GAIADEC; posx and posy.
 _RUN_ON_AXES = {
     "equatorial": (r"ra(.+)|(.+)ra", r"dec(.+)|(.+)dec"),
     "plane": (r"(pos|pix|pixel|image|ccd|cent(?:er|re|roid))x", r"(\w+)y"),
@@ -161,7 +161,7 @@ def usual_pairs(names: Sequence[str], system: str) -> list[tuple[str, str]]:
         for pattern in _PATTERNS[system]
     )
     pairs = list(itertools.product(lons, lats))
-    # Alpha may be a spectral slope, and delta anything: they count only together.
+    # "alpha" may be a spectral slope and "delta" any difference, so they count only as a pair.
     pairs = [(a, b) for a, b in pairs if a.lower().startswith("al") == b.lower().startswith("del")]
 
     alike = [(a, b) for a, b in pairs if lons[a] == lats[b]]

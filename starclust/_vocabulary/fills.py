@@ -18,7 +18,7 @@ _FLOAT32 = 1e-7
 #: A usual fill value of this size needs no further evidence. The few stars that move this fast in
 #: mas/yr, or lie this far away in pc, hardly ever hit 999 exactly.
 _SURELY_A_FILL = 900
-#: Between this size and that, as with 99.99, it must stand apart from the column's other values.
+#: A smaller one above this size, such as 99.99, must have no other value within 10% of it.
 _PERHAPS_A_FILL = 90
 #: A value is a spike if it occurs at least `_FEWEST_REPEATS` times, and `_SPIKE` times as often as
 #: any of the `_NEIGHBORS` distinct values on either side. All three were chosen by judgement:
@@ -46,7 +46,7 @@ def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:
     values
         The column, of shape (n_rows,), which may hold NaN.
     can_be_whole
-        Whether many stars could share a whole number. In magnitudes, a pile at 20 or 30 is a fill.
+        Whether many stars could share a whole number. In magnitudes, a spike at 20 or 30 is a fill.
     """
     known = values[np.isfinite(values)]
     distinct, counts = np.unique(known, return_counts=True)
@@ -70,12 +70,14 @@ def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:
 def repeated_pairs(first: Floats, second: Floats) -> Bools:
     """Mark the rows in which two columns hold one fill value of any kind, as in -50, -50.
 
-    Two measurements with many digits are seldom equal, and hardly ever thrice at the same value.
+    Two measurements with many digits are seldom equal, and hardly ever equal to the same value in
+    three rows.
     """
     is_pair = first == second
     values, counts = np.unique(first[is_pair], return_counts=True)
     repeated = values[counts >= 3]
-    # Where values are rounded or rows repeat, there are many such pairs.
+    # That holds only if most other values are distinct, and if one or two values make most of the
+    # pairs. Where values are rounded or rows repeat, many different pairs arise by chance.
     others = first[~is_pair & np.isfinite(first)][:1000]
     has_many_digits = 2 * len(np.unique(others)) > len(others) > 0
     is_telling = has_many_digits and len(repeated) <= 2 and counts.max(initial=0) >= len(values)
@@ -83,7 +85,7 @@ def repeated_pairs(first: Floats, second: Floats) -> Bools:
 
 
 def _spikes(counts: Ints) -> Ints:
-    """Return the places at which the counts of sorted, distinct values tower over those nearby."""
+    """Return the indices of the spikes, given the counts of the sorted, distinct values."""
     if len(counts) <= 2 * _NEIGHBORS:
         return counts[:0]
     padded = np.pad(counts, _NEIGHBORS)

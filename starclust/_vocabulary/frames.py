@@ -108,7 +108,10 @@ def system_of_frame(frame: BaseCoordinateFrame) -> str:
 
 
 def declared_frame(table: Table, longitude: str) -> BaseCoordinateFrame | None:
-    """Return the frame that a column's metadata, its name or the table's keywords give."""
+    """Return the frame that a column's metadata, its name or the table's keywords give.
+
+    ``J2000`` in a name counts as ICRS, from which FK5 differs by only about 0.03 arcsec.
+    """
     if declared := (table[longitude].info.meta or {}).get(FRAME_KEY):
         return parse_frame(declared)
     name = simplify(longitude)
@@ -137,13 +140,13 @@ def frame_of(table: Table, longitude: str, system: str) -> tuple[BaseCoordinateF
         return ICRS() if is_other else declared, ""
     if system == "spherical":
         return ICRS(), (
-            f"Column {longitude} and its partner name no frame and are taken as ICRS. Set frame "
-            "(--frame) to icrs, galactic or ecliptic to settle it."
+            f"Column {longitude} and its latitude state no frame, so ICRS is assumed. To choose, "
+            "set frame (--frame) to icrs, galactic or ecliptic."
         )
     if mentioned := table.meta.get(MENTIONED_KEY):
         return parse_frame(mentioned), (
             f"The text above the rows mentions {mentioned}, so the positions are taken to be in "
-            f"that frame. Set frame (--frame) to {mentioned} or icrs to settle it."
+            f"that frame. To choose, set frame (--frame) to {mentioned} or icrs."
         )
     return ICRS(), ""
 

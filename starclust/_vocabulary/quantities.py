@@ -46,7 +46,7 @@ class Spelling(NamedTuple):
 _FILLERS = frozenset(["value", "val"])
 # Words of a tag that name a survey or its release. Any number of them may come together.
 _SURVEY = re.compile(r"gaia|(gaia)?e?dr|source|\d+")
-# Words that make something else of a quantity, as in parallax_error, ra_pmra_corr and plx_bibcode.
+# Words that show that a column is not the quantity: parallax_error, ra_pmra_corr, plx_bibcode.
 _NOT_THE_VALUE = re.compile(
     "|".join(kind.value for kind in ErrorKind)
     + r"|e|over|ra|dec?|pm.*|cov|factor|flags?|qual(ity)?|prec|ref|bibcode|id|type|"
@@ -64,7 +64,7 @@ def spelling_of(name: str, stems: Sequence[str]) -> Spelling | None:
     name = re.sub(r"(?<=[A-Z])(?<!E)(E?DR\d)", r"_\1", without_unit(name))  # as in RVDR2
     words = [word for word in words_of(name) if word not in _FILLERS]
     joined = "".join(words)
-    breaks = list(itertools.accumulate(map(len, words), initial=0))
+    breaks = list(itertools.accumulate(map(len, words), initial=0))  # where words begin in `joined`
     for stem in sorted(stems, key=len, reverse=True):
         start = joined.find(stem)
         stop = start + len(stem)
@@ -87,8 +87,8 @@ def _is_tag(before: list[str], stem: str, after: list[str]) -> bool:
         return False
     # parallax_corr is a corrected parallax, but parallax_pseudocolour_corr a correlation; and two
     # letters begin too many other names, such as rv_template_teff.
-    has_room = len(stem) > 2 and not {"cor", "corr", "correlation"} & set(others)
-    return len(others) <= (2 if has_room else 1)
+    allows_two = len(stem) > 2 and not {"cor", "corr", "correlation"} & set(others)
+    return len(others) <= (2 if allows_two else 1)
 
 
 def plain_name(name: str) -> str:

@@ -23,6 +23,7 @@ _SPELLINGS = {
     r"pc|parsecs?": u.pc,
     r"kpc": u.kpc,
 }
+# The unit at the end of the simplified name of a position: radeg, decrad, raj2000hms.
 _NAME_ENDING = re.compile(
     r"(?:ra|dec?|decl|lon|lat|icrs|\d{4})(deg|degrees?|rad|radians?|hours?|hrs?|h|hms|dms)$"
 )
@@ -55,8 +56,13 @@ def measured_unit(unit: Any) -> u.UnitBase | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", u.UnitsWarning)
         parsed = u.Unit(text, parse_strict="silent")
-    is_known = isinstance(parsed, u.UnitBase) and not isinstance(parsed, u.UnrecognizedUnit)
-    return parsed if is_known and parsed.bases else None
+    return _if_known(parsed)
+
+
+def _if_known(unit: Any) -> u.UnitBase | None:
+    """Return a unit, or None if it is dimensionless or astropy did not recognise it."""
+    is_known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
+    return unit if is_known and unit.bases else None
 
 
 @lru_cache(maxsize=4096)
@@ -90,11 +96,9 @@ def parse_unit(unit: Any) -> u.UnitBase | None:
     if usual := usual_unit(text):
         return usual
     try:
-        parsed = unit if isinstance(unit, u.UnitBase) else u.Unit(text)
+        return _if_known(unit if isinstance(unit, u.UnitBase) else u.Unit(text))
     except (ValueError, TypeError):
         return None
-    known = isinstance(parsed, u.UnitBase) and not isinstance(parsed, u.UnrecognizedUnit)
-    return parsed if known and parsed.bases else None
 
 
 def column_unit(column: Any, name: str) -> u.UnitBase | None:

@@ -43,6 +43,7 @@ _DESIGNATION = re.compile(
 # A whole number of 16 digits or more, but not a fill value written in full: a power of ten, nines,
 # or 1e20 or the largest number in float32.
 _LONG_IDENTIFIER = re.compile(r"[+-]?(?!(10*|9+)\b|100000002004|340282346638)\d{16,}(\.0*)?")
+# Commas between thousands, as in 1,234.5; and points between them, as in 1.234,5.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _GROUPING_POINT = re.compile(r"\.(?=\d{3}(\.\d{3})*,\d)")
 _TRUTHS = ("true", "false")
@@ -217,10 +218,10 @@ def _as_nan(word: str) -> str:
 
 
 def _unmarked(cell: str) -> str:
-    """Put blanks for the marks in an angle; a name such as M 67 is none."""
-    return (
-        "nan" if cell[:1] in _MARKS or cell.endswith(",") else cell.translate(_TO_BLANKS).rstrip()
-    )
+    """Turn ``5h35m17s`` into ``5 35 17``. A name such as ``M 67`` gives ``nan``."""
+    if cell[:1] in _MARKS or cell.endswith(","):
+        return "nan"
+    return cell.translate(_TO_BLANKS).rstrip()
 
 
 def _fields(line: str) -> list[float]:

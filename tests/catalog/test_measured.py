@@ -374,7 +374,7 @@ def test_distances_become_parallaxes(stars, name, convert):
         ({"proper_motion": ERRORS[:2]}, "seems to hold errors"),
         ({"parallax": "parallax_error"}, "seems to hold errors"),
         ({"proper_motion": ["ra", "dec"]}, "seems to hold positions"),
-        ({"parallax": "parallax[furlongs]"}, "no unit"),
+        ({"parallax": "parallax[furlongs]"}, "not a known unit"),
         ({"parallax": "parallax[km/s]"}, "does not convert"),
     ],
 )

@@ -134,7 +134,7 @@ def find_astrometry(
         "pmdec": [pair.north for pair in pairs],
         "parallax": parallaxes,
     }
-    if not pairs:  # one component alone is of no use, but the user is to hear of it
+    if not pairs:  # one component alone cannot be used, but is kept so that the user is warned
         lone = {key: candidates(table, ASTROMETRY[key])[:1] for key in ("pmra", "pmdec")}
         ranked |= {} if all(lone.values()) else lone
     sources = {key: _with_errors(table, key, found[0]) for key, found in ranked.items() if found}
@@ -181,7 +181,7 @@ def _ranked_pairs(table: Table, parallaxes: list[Source]) -> list[_Pair]:
             if east.has_usual_name and north.has_usual_name
             if east.spelling.tag == north.spelling.tag
         ]
-        # Under other names the UCDs may still tell, and the order shows which belong together.
+        # Columns with other names may still have the UCDs. They are paired in their order.
         paired = {source.column for pair in alike for source in pair}
         rest = ([each for each in own if each.column not in paired] for own in (easts, norths))
         described = list(zip(*rest, strict=False)) if columns_with_ucd(table, along.ucd) else []
@@ -192,6 +192,7 @@ def _ranked_pairs(table: Table, parallaxes: list[Source]) -> list[_Pair]:
     of_positions = plain_name(positions[0][0]) if positions else ""
 
     def rank(pair: _Pair) -> tuple[bool, ...]:
+        """Prefer ICRS, a plain name, a tag that a parallax has, and the tag of the positions."""
         spelling = pair.east.spelling
         return (
             pair.frame != "icrs",
@@ -236,7 +237,7 @@ def _named_pair(table: Table, given: Sequence[str]) -> _Pair:
 
 
 def _for_skycoord(table: Table, name: str) -> str:
-    """Take ``coord.pm_dec``, as files call a part of a SkyCoord column, for the column it gave."""
+    """Translate ``coord.pm_dec``, a part of the SkyCoord column ``coord``, to ``pmdec``."""
     owner, _, part = str(name).rpartition(".")
     if name not in table.colnames and isinstance(table.columns.get(owner), SkyCoord):
         return "pmdec" if part in ("pm_dec", "pm_b", "pm_lat") else "pmra"

@@ -4,6 +4,10 @@ The units in use differ by factors of 1,000 or more, and real fields by far less
 moves at 2 to 15 mas/yr in the fields of Gaia, and at about 100 mas/yr in the nearest cluster. Its
 tangential velocity, 4.74 km/s times motion over parallax, is some tens of km/s at any distance.
 The limits below lie between these values and their thousandths, and were chosen by judgement.
+
+So these checks find factors of a thousand. They cannot detect motions in units of 0.1 mas/yr, or a
+missing cos(dec) below a declination of about 66 degrees. A unit that the file declares is kept even
+if the values contradict it, with a warning.
 """
 
 import re
@@ -76,8 +80,8 @@ def cosine_note(sources: list[Source], motions: Floats, declinations: Floats) ->
     unit = str(east.unit or MAS_PER_YEAR).replace(" ", "")
     return (
         f"{east.column} is spread {ratio:.1f} times as widely as {north.column}, as if it lacked "
-        f"the factor cos(dec). If so, say it in {MOTION_OPTION}: '{east.column}[{unit} no cos]' "
-        f"{north.column}."
+        f"the factor cos(dec). If so, write this in {MOTION_OPTION}: "
+        f"'{east.column}[{unit} no cos]' {north.column}."
     )
 
 
@@ -88,7 +92,7 @@ def frame_note(sources: list[Source]) -> str:
         return ""
     return (
         f"{east.column} and {north.column} are taken as motions in RA and Dec. If they are "
-        "Galactic, rename them to pml and pmb, and they will be turned."
+        "Galactic, rename them to pml and pmb, and they will be converted."
     )
 
 
@@ -105,11 +109,13 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
     for source, in_time in zip(sources, ([u.s / u.yr], []), strict=True):
         _refuse_other_quantity(source, MOTION_OPTION)
         _require_kind(source, [MAS_PER_YEAR, u.mas, *in_time], MOTION_OPTION)
-    # A unit that one component states holds for the other, but beside s/yr stands arcsec/yr.
+
+    # A unit that one component states holds for the other too. But if the motion in RA is in
+    # seconds of time a year, that in Dec is in arcsec/yr.
     east_unit, north_unit = (source.unit for source in sources)
     is_in_time = east_unit is not None and east_unit.is_equivalent(u.s / u.yr)
     stated = [east_unit or north_unit, north_unit or (u.arcsec / u.yr if is_in_time else east_unit)]
-    # That of pmra_mas is per year.
+    # A name such as pmra_mas means mas/yr.
     units = [unit / u.yr if unit and unit.is_equivalent(u.mas) else unit for unit in stated]
     units = [unit or MAS_PER_YEAR for unit in units]
     scales = np.array([in_mas_per_year(unit) for unit in units])
@@ -118,6 +124,7 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
     if any(source.given_unit for source in sources) or not motion > 0:
         return as_stated
 
+    # The two components should be about equally spread.
     sizes = np.array([_median(np.abs(own - _median(own))) for own in (values * scales).T])
     if sizes.max() > _OTHER_UNIT * sizes.min() > 0:
         narrow, wide = (sources[k].column for k in np.argsort(sizes))
@@ -128,6 +135,8 @@ def motion_units(sources: list[Source], values: Floats, errors: Floats) -> list[
         )
         return [Settled(units[0], note), as_stated[1]]
 
+    # The typical motion should be that of a field of stars. A small one with impossibly small
+    # errors is in arcsec/yr too.
     is_too_slow = motion < _SLOWEST_FIELD or (motion < 1 and error < _BEST_ERROR / 5)
     if not is_too_slow and motion < _FASTEST_FIELD:
         return as_stated
@@ -165,8 +174,9 @@ def parallax_unit(
     _refuse_other_quantity(source, PARALLAX_OPTION)
     _require_kind(source, [u.mas, u.pc, u.mag], PARALLAX_OPTION)
     name, plain, typical = source.column, plain_name(source.column), _median(np.abs(values))
-    is_named_so = source.has_usual_name
     by_size = _parallax_unit_by_size(values, errors, motions)
+
+    # A stated unit is kept.
     if source.unit == u.mas and by_size != u.mas and not source.given_unit:
         finding = f"The column {name} is said to be in mas, but is typically {typical:.4g}"
         remedy = f"say so in {PARALLAX_OPTION}: '{name}[{by_size}]'"
@@ -174,9 +184,10 @@ def parallax_unit(
     if source.unit is not None:
         return Settled(source.unit)
 
-    if not is_named_so and _MODULUS.search(plain):
+    # Otherwise go by a name such as "DM" or "r_med_geo", or else by the size of the values.
+    if not source.has_usual_name and _MODULUS.search(plain):
         unit = u.mag
-    elif not is_named_so and _DISTANCE.search(plain):
+    elif not source.has_usual_name and _DISTANCE.search(plain):
         unit = u.kpc if typical < _FEWEST_PARSECS else u.pc
     elif (unit := by_size) == u.mas:
         return Settled(unit, "" if motions is None else _doubt(source, values, errors, motions))
@@ -231,7 +242,7 @@ def _parallax_unit_by_size(values: Floats, errors: Floats, motions: Floats | Non
     if len(known) < _FEWEST_VALUES or not np.median(np.abs(known)):
         return u.mas
     is_too_near = np.mean(known > _NEAREST_STAR) > 0.05
-    # Noise makes some parallaxes negative, and no distance.
+    # Large values are distances in pc; but if some are negative, they are parallaxes in uas.
     large_unit = u.pc if known.min() > 0 else u.uas
     if motions is None:
         return large_unit if is_too_near else u.mas

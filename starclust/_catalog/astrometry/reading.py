@@ -139,12 +139,14 @@ def read_astrometry(
         values[:, 0] *= cosines
         errors[:, 0] *= cosines
 
+    # Convert to mas and mas/yr, and drop impossible values.
     settled = _to_standard_units(found, keys, values, errors)
     notes = [each.note for each in settled] + _rival_notes(table, found, keys)
     values[np.abs(values) > [_LARGEST[key] for key in keys]] = np.nan
     variances = np.column_stack([_without_gaps(column) for column in errors.T]) ** 2
     correlations = _correlations(table, found, keys)
 
+    # Turn the motions to ICRS or, if they are in it already, check that they look so.
     if east is not None and positions is not None:
         if found.frame == "icrs":
             sources = [found.sources[key] for key in _MOTION]
@@ -197,7 +199,8 @@ def _usable(found: Columns, values: dict[str, Floats]) -> list[str]:
         keys = [key for key in keys if key == "parallax"]
     if left_out := [name for key, name in found.values.items() if key not in keys]:
         warn(
-            f"{' and '.join(left_out)} cannot be used: too many values, or a partner, are missing."
+            f"{' and '.join(left_out)} cannot be used: too many values are missing, or the motion "
+            "has only one component."
         )
     return keys
 
@@ -242,7 +245,7 @@ def _from_parallax(parallaxes: Floats, unit: u.UnitBase) -> Floats:
 
 
 def _without_gaps(errors: Floats) -> Floats:
-    """Give a star without an error that of a poorly measured one; if none has any, return 0."""
+    """Fill missing errors with the 90th percentile of the others, or with 0 if there are none."""
     is_known = np.isfinite(errors)
     return np.where(is_known, errors, np.percentile(errors[is_known], 90) if is_known.any() else 0)
 
@@ -365,7 +368,7 @@ def read_radial_velocity(table: Table, given: str | None = None) -> Measured | N
     source = find_errors(table, sources[0])
     cells, errors = read_source(table, source)
     unit, known = source.unit or wanted, np.abs(cells.values[np.isfinite(cells.values)])
-    # No star of the Local Group moves at 1,000 km/s but a few, which are no median.
+    # Only a few stars of the Local Group reach 1,000 km/s, so such a median must be in m/s.
     if source.unit is None and len(known) and np.median(known) > 1000:
         unit = u.m / u.s
         warn(f"The radial velocities in {source.column} are too large for km/s; m/s is assumed.")

@@ -73,7 +73,7 @@ def judge_columns(
         The unit that the user gave.
     """
     rows = np.arange(len(table)) if rows is None else rows
-    # At random, since a regular step could fall in with a pattern in the rows.
+    # At random, since a regular step could coincide with a pattern in the rows.
     some = np.random.default_rng(0).choice(len(rows), min(len(rows), SAMPLE_ROWS), replace=False)
     sample = table[rows[np.sort(some)]]
     candidates: dict[Choice, Candidate] = {}
@@ -133,7 +133,10 @@ def _described(table: Table, system: str) -> Iterator[tuple[str, str]]:
 
 
 def _rank(table: Table, name: str) -> tuple[bool, ...]:
-    """Put last: text, old equinoxes, what VizieR computes and marks with _, and other epochs."""
+    """Return a key that sorts the best names first: ``ra``, ``RAJ2000``, ``_RAJ2000``, ``RA1950``.
+
+    VizieR marks with _ the columns that it computes. Columns of text come last.
+    """
     is_text = getattr(table[name], "dtype", np.dtype(object)).kind not in "fiu"
     return is_text, bool(re.search(r"1[89]\d\d", name)), name.startswith("_"), "2000" in name
 
@@ -173,7 +176,7 @@ def _named(table: Table, columns: Sequence[str], wanted: str | None) -> Choice:
     if swapped not in (None, "plane") and wanted is None:
         raise InputError(
             f"{OPTION} look swapped: the longitude comes first, as in {second} {first}. If the "
-            "names are what is wrong, give frame (--frame) as well."
+            "order is right and the names are wrong, give frame (--frame) as well."
         )
     return Choice(names, swapped or "unknown")
 

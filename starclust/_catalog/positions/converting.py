@@ -92,7 +92,10 @@ def on_sphere(lon: Floats, lat: Floats) -> Bools:
 
 
 def check_ranges(lon: Floats, lat: Floats, names: tuple[str, str], equatorial: bool) -> None:
-    """Refuse angles that are not on the sphere, saying what is likely to be wrong."""
+    """Refuse angles that are not on the sphere, saying what is likely to be wrong.
+
+    Swapped columns cannot be detected if all their values lie between 0 and 90.
+    """
     if not len(lon):
         return
     west, east, south, north = lon.min(), lon.max(), lat.min(), lat.max()
@@ -138,7 +141,7 @@ def warn_of_doubtful_unit(
     if mislabelled and not np.any(lon.values > 24):
         warn(
             f"Column {lon.name} is said to be in degrees, and is read so, but it looks like "
-            "hours, minutes and seconds. Set unit (--unit) to hourangle or deg to settle it."
+            "hours, minutes and seconds. To choose, set unit (--unit) to hourangle or deg."
         )
     if lon.unit is not None or lon.sexagesimal or len(rows) < 2:
         return
@@ -151,13 +154,13 @@ def warn_of_doubtful_unit(
     if small and lat.unit is None and not lat.sexagesimal:
         warn(
             f"Columns {lon.name} and {lat.name} have no unit and are small enough to be radians"
-            f"{', or hours and degrees' if hours else ''}. They are read as degrees; set unit "
-            f"(--unit) to rad{', hourangle' if hours else ''} or deg to settle it."
+            f"{', or hours and degrees' if hours else ''}. They are read as degrees. To choose, "
+            f"set unit (--unit) to rad{', hourangle' if hours else ''} or deg."
         )
     elif hours and not _is_shaped_as_degrees(x, y, is_in_degrees_by_custom(table, lon.name)):
         warn(
             f"Column {lon.name} has no unit and stays below 24, so it may be in hours. It is read "
-            "as degrees; set unit (--unit) to hourangle or deg to settle it."
+            "as degrees. To choose, set unit (--unit) to hourangle or deg."
         )
 
 
@@ -167,7 +170,7 @@ def in_common_unit(coordinates: list[Coordinate]) -> tuple[list[Floats], u.UnitB
     for c in coordinates:
         if c.unit is not None and not c.unit.is_equivalent(unit):
             raise InputError(
-                f"Column {c.name} is in {c.unit}, which does not go with {unit}. Choose other "
+                f"Column {c.name} is in {c.unit}, which does not convert to {unit}. Choose other "
                 f"{OPTION}, or give their unit with unit (--unit)."
             )
     return [_scaled(c.values, (c.unit or unit).to(unit)) for c in coordinates], unit
@@ -180,7 +183,9 @@ def as_distance(depth: Coordinate) -> tuple[Floats, u.UnitBase]:
     if unit.is_equivalent(u.mas):
         return 1 / (values * unit.to(u.arcsec)), u.pc
     if unit != u.one and not unit.is_equivalent(u.pc):
-        raise InputError(f"Column {depth.name} is in {unit}; name a distance or a parallax third.")
+        raise InputError(
+            f"Column {depth.name} is in {unit}. The third column must be a distance or a parallax."
+        )
     return values, unit
 
 
@@ -232,8 +237,8 @@ def _parse(name: str, data: Any, missing: Bools, unit: u.UnitBase | None) -> Coo
 def _degrees(angle: Coordinate, unit: u.UnitBase) -> Floats:
     if not unit.is_equivalent(u.deg):
         raise InputError(
-            f"Column {angle.name} is in {unit}, which is no angle. Give its true unit with unit "
-            "(--unit), or set frame (--frame) to plane."
+            f"Column {angle.name} is in {unit}, which is not an angle. Give its true unit with "
+            "unit (--unit), or set frame (--frame) to plane."
         )
     return _scaled(angle.values, unit.to(u.deg))
 

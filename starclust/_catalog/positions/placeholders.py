@@ -31,8 +31,8 @@ def placeholders(x: Floats, y: Floats, on_sky: bool) -> Bools:
             beyond = beyond[np.isfinite(values[beyond])]
             marked[beyond[is_usual_fill(values[beyond])]] = True
 
-    # A possible one must stand in both coordinates. A single row at the origin may be a star, and
-    # is left to the test for strays.
+    # A possible value, such as 0 or 99.99, must be in both coordinates. A single row at the origin
+    # may be a star, so it is left to the footprint, which sets stray stars aside.
     twins = np.flatnonzero((x == y) & ~marked)
     values, counts = np.unique(x[twins], return_counts=True)
     suspects = values[is_usual_fill(values) | (np.isin(values, (0, -1)) & (counts > 1))]

@@ -1,4 +1,4 @@
-"""What the values in some columns say for and against their being the positions."""
+"""Check whether the values in some columns can be the positions of stars."""
 
 import re
 from collections.abc import Sequence
@@ -93,7 +93,7 @@ class Candidate:
 
     @property
     def is_in_known_unit(self) -> bool:
-        """Whether these are anything but right ascensions in plain numbers."""
+        """Whether the longitude surely has the unit it is read in; a bare RA may be in hours."""
         if self.choice.system in ("skycoord", "galactic", "ecliptic"):
             return True
         if not self.n_usable:
@@ -152,7 +152,7 @@ class Candidate:
 
 
 class Verdict(NamedTuple):
-    """The columns to use, every candidate, those with as good a claim, and a note for the user."""
+    """The columns to use, every candidate, the equally good ones, and a note for the user."""
 
     chosen: Candidate
     others: Sequence[Candidate] = ()
@@ -178,14 +178,14 @@ class Verdict(NamedTuple):
 
 
 def weigh(candidates: Sequence[Candidate]) -> Verdict:
-    """Take the best-named columns whose values do not speak against them."""
+    """Take the best-named columns whose values are plausible. `candidates` come best first."""
     first = candidates[0]
     best = next((c for c in candidates if len(candidates) > 1 and not c.flaw), first)
     peers = [c for c in candidates if c.rank == best.rank and c is not best]
     rivals = [c.choice for c in peers]
     remedy = f"To choose, set {OPTION}."
 
-    # The best names may stand above values that cannot be positions.
+    # The best-named columns may have values that cannot be positions.
     if best is not first:
         note = f"Columns {first.label} {first.flaw}, so {best.label} are used. {remedy}"
         return Verdict(best, candidates, rivals, note)
@@ -202,14 +202,14 @@ def weigh(candidates: Sequence[Candidate]) -> Verdict:
             )
             return Verdict(best, candidates, [first.choice], note)
 
-    # L and B may be magnitudes, and then any x and y have as good a claim.
+    # L and B may be magnitudes, and then any x and y are equally good.
     if best.as_magnitudes is not None:
         if best.flaw:
             note = f"Columns {best.label} {best.flaw}, but are taken as Galactic coordinates."
             return Verdict(best, candidates, rivals, f"{note} {remedy}")
         peers += [c for c in candidates if c.choice.system == "plane"][:1]
 
-    # Names that are as good may stand above other positions.
+    # Columns with equally good names may hold other positions.
     for peer in peers:
         if peer.n_usable and not peer.flaw and not best.agrees(peer.positions):
             note = (

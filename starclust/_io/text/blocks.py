@@ -33,7 +33,7 @@ class Text:
     head
         Its first lines.
     is_short
-        Whether it is too short for a compiled parser to pay.
+        Whether it is so short that importing pyarrow would take longer than parsing it in Python.
     """
 
     def __init__(self, opener: Opener) -> None:
@@ -82,14 +82,20 @@ def read_all(stream: IO[bytes]) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Decode by byte-order mark, else as UTF-8, else as Windows-1252; lines end in a newline."""
+    """Decode by byte-order mark, else as UTF-8, else as Windows-1252; lines end in a newline.
+
+    Text in another code page may get wrong letters in its names, but its numbers are right.
+    """
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
         cut_short = error.reason == "unexpected end of data" and error.start > 0
-        fallback = declared[1].decode() if declared else "utf-8" if cut_short else "cp1252"
+        # UTF-8 that only breaks off within its last letter is still UTF-8.
+        fallback = "utf-8" if cut_short else "cp1252"
+        if declared:  # <?xml version="1.0" encoding="ISO-8859-1"?>
+            fallback = declared[1].decode()
         text = data.decode(encoding or fallback, errors="replace")
     if "\r" in text:
         text = _with_newlines(text.encode()).decode()
@@ -106,8 +112,10 @@ def decode(data: bytes) -> str:
 def _wide_encoding(data: bytes) -> str | None:
     """Tell UTF-16 and UTF-32 by their mark, or UTF-16 by every other byte being zero."""
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-    if encoding is None and max(even, odd) > len(data[:200]) / 4 > 4 * min(even, odd):
+    # In UTF-16, "ra" is 72 00 61 00 or 00 72 00 61.
+    start = data[:200]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if encoding is None and max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return encoding
 

@@ -10,10 +10,13 @@ import numpy as np
 
 BLANKS = ""  # as a separator: any run of blanks and tabs
 
-COMMENT = re.compile(r"[ \t]*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")  # errors are cells
-RULE = re.compile(r"[-=+|:;,\s]*(---|===)[-=+|:;,\s]*|```\w*\s*")  # or Markdown's fence
+# A line that begins with #, but not with a spreadsheet's error such as #N/A, which is a cell.
+COMMENT = re.compile(r"[ \t]*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
+# A line such as "-----+-----" or "=== ===", or the fence of a block of code in Markdown.
+RULE = re.compile(r"[-=+|:;,\s]*(---|===)[-=+|:;,\s]*|```\w*\s*")
 DECIMAL = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
 
+# One cell between blanks: "HD 1234", 'HD 1234' or HD1234.
 _BLANK_SEPARATED = re.compile(r'"((?:[^"]|"")*)"(?!\S)|\'([^\']*)\'(?!\S)|(\S+)')
 _LINES_AT_ONCE = 500
 
@@ -29,7 +32,7 @@ class Splitter(NamedTuple):
         In a table that is aligned with blanks, where on a line the columns after the first begin.
     words
         Between blanks, the index of a column whose text has any number of words, and the number
-        of columns after it.
+        of columns after it. For ``Eta Car 161.3 -59.7`` that is (0, 2).
     """
 
     separator: str
@@ -38,7 +41,7 @@ class Splitter(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         """Return the stripped cells of one line, minding quotes."""
-        if self.separator != BLANKS:
+        if self.separator != BLANKS:  # Python's csv module allows 131,072 characters in a cell
             cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True), [])
             return [cell.strip() for cell in cells]
         if self.cuts:
@@ -70,5 +73,6 @@ def aligned_cuts(lines: Sequence[str]) -> tuple[int, ...]:
         some = np.array(lines[start : start + _LINES_AT_ONCE])
         codes = some.view(np.uint32).reshape(len(some), -1)
         used[: codes.shape[1]] |= codes.max(axis=0) > ord(" ")
-    edges = np.flatnonzero(np.diff(used, prepend=False))
-    return tuple(((edges[1:-1:2] + edges[2::2] + 1) // 2).tolist())
+    edges = np.flatnonzero(np.diff(used, prepend=False))  # the start and the end of each column
+    gap_starts, gap_ends = edges[1:-1:2], edges[2::2]
+    return tuple(((gap_starts + gap_ends + 1) // 2).tolist())

@@ -63,12 +63,12 @@ class Delimited:
         """Return the named columns of some rows, which ascend; by default all of either."""
         wanted = self._wanted(names)
         gathered = self._collect(wanted, (), rows)
-        # What passed for numbers in one block may have been names, as a later one shows.
+        # A column may be numbers in one block and text in another: 1234, and later HD 5678.
         if mixed := [index for index in wanted if gathered[index].is_mixed]:
             with quietly():  # the warnings have been given
                 gathered |= self._collect(mixed, mixed, rows)
         table = self._table(gathered)
-        # Separators at the edges of a row make columns with neither a name nor a value.
+        # Separators at the edges of a row, as in "|1.5|2.5|", make columns with no name or value.
         for label, name in zip(self.layout.names, self.names, strict=True):
             is_spare = names is None and rows is None and re.fullmatch(r"(col\d+)?", label)
             if is_spare and not self.is_typed and np.all(getattr(table[name], "mask", False)):
@@ -156,9 +156,12 @@ class Delimited:
             line_number += count_lines(block)
             tail = tail[-TAIL_BYTES:] + block[-TAIL_BYTES:]
 
-            at = dict(zip(places, cells, strict=True))
-            joined = {i: functools.reduce(_beside, [at[p] for p in places_of[i]]) for i in wanted}
-            yield [part if i in as_text else _typed(part) for i, part in joined.items()]
+            cells_at = dict(zip(places, cells, strict=True))
+            parts = []
+            for index in wanted:
+                part = functools.reduce(_beside, [cells_at[place] for place in places_of[index]])
+                parts.append(part if index in as_text else _typed(part))
+            yield parts
         lines.report()
         check_last_cell(tail.decode(errors="replace"), layout.splitter, self.name)
 
@@ -168,7 +171,7 @@ def _beside(left: Part, right: Part) -> Part:
 
 
 def _typed(part: Part) -> Part:
-    """Convert text to numbers, but leave it to the whole column to say what commas mean."""
+    """Convert text to numbers, unless it has commas: only the whole column tells what 1,234 is."""
     if np.ma.isMaskedArray(part):
         return part
     numbers = parse_numbers(part)

@@ -36,7 +36,7 @@ def open_text(text: Text, path: Path, hdu: int | str | None) -> Table | Delimite
         return read_votable(text.whole(), name, hdu)
     if re.match(r'(?i)<(!doctype|html|\?xml|table)|\{\s*"|\[\s*[\[{]', head):
         raise InputError(
-            "it is a web page, XML or JSON, and no catalogue. If a download went wrong, fetch it "
+            "it is a web page, XML or JSON, not a catalogue. If a download went wrong, fetch it "
             "again as CSV, FITS or VOTable."
         )
     if "VizieR Astronomical Server" in head or re.search(r"(?m)^#(Coosys|Column)\t", head):
@@ -142,7 +142,10 @@ def _open_daophot_ii(text: Text, name: str) -> Delimited:
 
 
 def _sextractor_columns(head: str) -> list[tuple[str, ...]]:
-    """Return the numbered names of a header, which other programs write in lower case."""
+    """Return the number, name, description and unit of each column in a SExtractor header.
+
+    Lines such as ``# 1 ra`` in lower case count only if they name positions.
+    """
     described = _SEXTRACTOR_COLUMN.findall(head) if re.match(r"# +1 +[A-Za-z]", head) else []
     names = [column[1] for column in described]
     is_header = all(name[0].isupper() for name in names) or names_positions(names)
@@ -150,7 +153,10 @@ def _sextractor_columns(head: str) -> list[tuple[str, ...]]:
 
 
 def _open_sextractor(text: Text, name: str, described: list[tuple[str, ...]]) -> Delimited:
-    """Name the columns from the numbered header; a gap in the numbers is a vector."""
+    """Name the columns from the numbered header.
+
+    A gap in the numbers is a vector: ``# 2 FLUX_APER`` above ``# 5 X_IMAGE`` has three columns.
+    """
     width = len(next(filter(is_row, text.head.split("\n")), "").split())
     starts = [int(column[0]) for column in described]
     ends = [*starts[1:], max(width, starts[-1]) + 1]

@@ -37,7 +37,7 @@ class Lines:
         self.short: list[int] = []
 
     def parse(self, block: bytes, places: list[int], texts: list[int]) -> list[Part] | None:
-        """Return the cells at some places in the rows, unless the block needs care."""
+        """Return the cells at some places in the rows, by pyarrow; None if it must be `split`."""
         if self.splitter.cuts or self.splitter.words:
             return None
         parts = parse_block(block, self.splitter.separator, self.width, places, texts)
@@ -136,7 +136,11 @@ def _rows(lines: Sequence[str], splitter: Splitter, first: int, width: int) -> I
 
 
 def check_last_cell(body: str, splitter: Splitter, name: str) -> None:
-    """Warn if the file ends, without a newline, in a number with fewer decimals than any other."""
+    """Warn if the file ends, without a newline, in a number with fewer decimals than any other.
+
+    An example is ``11.8`` below rows that end like ``11.81425``. A file that is cut exactly between
+    two rows cannot be told from a whole one.
+    """
     if body.endswith("\n"):
         return
     lines = body[-TAIL_BYTES:].split("\n")[1:][-TAIL:]

@@ -19,10 +19,11 @@ from starclust._vocabulary.values import is_null, is_numeric, parse_angles
 #: The costs of what is usual, what happens, what is odd, and what the values contradict. They were
 #: chosen by judgement, and tests/io/test_plain_text.py holds the layouts that they must tell apart.
 USUAL, POSSIBLE, ODD, ABSURD = 0.25, 1.5, 3.0, 5.0
-#: A match that costs more than this, or has a rival within this much, is reported.
+#: The user is warned if a match costs more than this, or if another costs less than this much more.
 CLEAR = 1.0
 
 _MOST_WORDS, _MOST_CELLS = 5, 7  # in one name, and under one name
+# Names of identifiers, without punctuation: "source_id", "Name", "No", "Seq", "#".
 _IDENTIFIER = re.compile(r".*(id|name)|n[or]?|num(ber)?|seq|star|obj(ect)?|source|index|row|i|")
 # Words that cannot begin a name: "(deg)", "J2000", "mm", "ss".
 _NO_NAME = re.compile(r"\(.*|[^(]*\)|[JB]?(19[05]0|2000)(\.0)?|mm?|ss?")
@@ -151,7 +152,7 @@ def _is_open(name: str) -> bool:
 
 
 def _steps(names: list[_Name], ahead: list[_Column], is_start: bool) -> Iterator[_Step]:
-    """Yield the ways on, given the names that the next words can make and the next columns."""
+    """Yield the possible next steps, given the `_names` of the next words and the next columns."""
     if not ahead:  # a word is left over, as "Notes" is where no row has any
         if names:
             yield _Step("", 1, 0, POSSIBLE if sky_axis(names[0].text) is None else 2 * ABSURD)

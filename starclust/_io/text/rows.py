@@ -9,10 +9,10 @@ from starclust._io.text.matching import ABSURD, USUAL
 from starclust._vocabulary.axes import names_positions
 from starclust._vocabulary.values import is_null, is_numeric, split_angles
 
-#: So many lines that are no comments are sampled. Titles must take fewer than half of them.
+#: This many lines are sampled, not counting comments. A title may take up to half of them.
 SAMPLE_LINES = 200
-#: The last so many of those are surely rows, and tell which columns hold numbers.
-VOTERS = 30
+#: This many at the end of the sample are surely rows, and tell which columns hold numbers.
+SURE_ROWS = 30
 
 # The points that a way to split earns if all rows get the same number of cells, and if all digits
 # end up in numbers. They were chosen by judgement, on the scale of the costs in `matching`. Numbers
@@ -68,7 +68,7 @@ class RowShape(NamedTuple):
 
 
 def sample_lines(text: str) -> Iterator[Line]:
-    """Yield the lines that are not blank, until `SAMPLE_LINES` of them were no comments."""
+    """Yield the lines that are not blank, up to `SAMPLE_LINES` that are not comments."""
     count = 0
     for number, line in enumerate(text.split("\n")):
         if line.strip():
@@ -88,7 +88,7 @@ def is_value(cell: str) -> bool:
 
 def row_shape(lines: list[Line], splitter: Splitter) -> RowShape | None:
     """Describe the last rows under a splitter; None if none has two cells and a number."""
-    texts = [line.text for line in lines if is_row(line.text)][-VOTERS:]
+    texts = [line.text for line in lines if is_row(line.text)][-SURE_ROWS:]
     rows = []  # the cells of each, and which of them are numbers
     for cells in map(splitter.split, texts):
         numbers = [k for k, cell in enumerate(cells) if is_value(cell)]
@@ -150,11 +150,11 @@ def first_sure_row(lines: list[Line], shape: RowShape) -> int:
 
     def like_rows(after: int = -1) -> Iterator[int]:
         """Yield the lines that look like rows, and then the last line in any case."""
-        early = uncommented[: SAMPLE_LINES - VOTERS // 2]
+        early = uncommented[: SAMPLE_LINES - SURE_ROWS // 2]
         yield from (k for k in early if k > after and is_mostly_numbers(k))
         yield uncommented[-1]
 
-    # Two kinds of line look like rows and are none. Both give way to names of positions.
+    # Two kinds of line only look like rows. So the rows begin below any names of positions.
     #     Field 3 2021 05 17           a title with numbers, above the header
     #     ra dec 3.6 4.5 5.8           a header with numbers for names
     first_full = next((k for k in like_rows() if len(cells[k]) == shape.width), uncommented[-1])
