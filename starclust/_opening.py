@@ -23,6 +23,11 @@ def read_result(directory: _storage.PathLike) -> "Result | SurveyResult":
     Result or `~starclust.survey.SurveyResult`
         The result as it was written. The files of a single search hold the position of every star,
         but the other columns of members only. A survey opens without its catalogue.
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, comes from another search, or has a newer format.
     """
     directory = Path(directory).expanduser()
     if _storage.is_survey(directory):

@@ -32,7 +32,7 @@ CREDIT = (
     "has been provided by national institutions, in particular the institutions participating in "
     "the Gaia Multilateral Agreement."
 )
-#: One search reaches this far from its centre.
+#: The largest radius that `find_clusters` can search in one projection.
 _WIDEST = 45 * u.deg
 #: By judgement: a million rows are a file of about 100 MB, and half an hour allows for a queue.
 MAX_ROWS, TIMEOUT = 1_000_000, 1800.0
@@ -50,8 +50,10 @@ def fetch_gaia(
 ) -> Table:
     """Download a cone of Gaia DR3, ready for `find_clusters`.
 
-    The stars are counted first, and the table is returned only if all of them arrive. This needs
-    the network, and the extra ``archive``.
+    Archives limit the length of an answer, and the rows that they leave out may be whole patches of
+    the sky. So the stars are counted first, and the table is returned only if all of them arrive.
+    No quality cut is made, and no parallax zero point is applied. This function needs the network
+    and the extra ``archive``.
 
     Parameters
     ----------
@@ -59,7 +61,8 @@ def fetch_gaia(
         The centre: a name such as ``"M67"``, which is looked up with CDS Sesame, or a position such
         as ``"08:51:23 +11:48:50"`` or ``(132.85, 11.81)``, in ICRS degrees.
     radius : `~astropy.units.Quantity`, default 1 degree
-        Make it several times that of the cluster, so that there is a field to compare it with.
+        At most 45 degrees. Make it several times the cluster's radius, so that the cone includes
+        enough field stars.
     magnitude_limit : float, optional
         Take only the stars brighter than this in G.
     url : str, optional
@@ -73,14 +76,19 @@ def fetch_gaia(
     -------
     astropy.table.Table
         Positions, motions, parallaxes, magnitudes and radial velocities, with their errors, in the
-        order of ``source_id``. What was not measured is NaN. Its ``meta`` holds the ``query``, the
-        ``url``, and the ``credit`` that a publication owes to Gaia.
+        order of ``source_id``. Missing values are NaN. Its ``meta`` holds the ``query``, the
+        ``url``, and as ``credit`` the acknowledgement that ESA asks for in publications.
 
     Raises
     ------
     InputError
         If the name is unknown, the cone is empty or too rich, or the archive fails, times out or
         sends only a part of the stars.
+
+    Notes
+    -----
+    This is tested against a local TAP server and mocks, but not against ESA's archive or Sesame.
+    The address, the table and the columns follow ESA's documentation.
     """
     return download(target, radius, magnitude_limit, url, max_rows, timeout, lambda _: None)
 
@@ -115,7 +123,7 @@ def download(
             "(--radius) or a fainter magnitude_limit (--magnitude-limit)."
         )
     if n_stars > max_rows:
-        # The count goes as the square of the radius; a tenth is left to spare.
+        # The count goes as the square of the radius. Suggest 10% less, to be safe.
         narrower = 0.9 * degrees * np.sqrt(max_rows / n_stars)
         raise InputError(
             f"The cone holds {n_stars:,} stars, and the limit is {max_rows:,}. Give a radius "
@@ -125,7 +133,7 @@ def download(
 
     tell(f"Downloading {n_stars:,} stars from {service.address}")
     query = f"SELECT {', '.join(COLUMNS)} {selection}"
-    answer = service.query(query, n_stars + 1)  # one more, so that a full answer is no overflow
+    answer = service.query(query, n_stars + 1)  # reaching the limit may count as an overflow
     if len(answer) != n_stars:
         raise InputError(
             f"The archive at {service.address} counted {n_stars:,} stars but sent {len(answer):,}, "

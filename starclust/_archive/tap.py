@@ -17,12 +17,13 @@ from pyvo.dal import AsyncTAPJob, DALOverflowWarning, DALQueryError, DALServiceE
 from starclust._base import InputError
 
 # These times are in seconds, and chosen by judgement.
-#: The longest that a server may stay silent within one request, and when a job is being deleted.
-_LONGEST_SILENCE, _LONGEST_FAREWELL = 60.0, 3.0
-#: The pause between two looks at a job starts at the first of these, and grows to the second.
+#: The time-out of one request, and that for deleting a job.
+_REQUEST_TIMEOUT, _DELETE_TIMEOUT = 60.0, 3.0
+#: The pause between two polls of a job starts at the first of these, and grows to the second.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
-#: A job is given up once this many looks at it have failed in a row.
-_MOST_FAILED_LOOKS = 3
+
+#: A job is given up once this many polls have failed in a row.
+_MOST_FAILED_POLLS = 3
 #: The phases of a job (IVOA's Universal Worker Service 1.1).
 _WAITING = ("PENDING", "QUEUED", "EXECUTING", "HELD", "SUSPENDED", "UNKNOWN")
 _ENDED = ("COMPLETED", "ERROR", "ABORTED", "ARCHIVED")
@@ -42,7 +43,7 @@ class _Session(requests.Session):
         remaining = self.deadline - time.monotonic()
         if remaining <= 0:
             raise requests.Timeout
-        options["timeout"] = min(remaining, _LONGEST_SILENCE)
+        options["timeout"] = min(remaining, _REQUEST_TIMEOUT)
         self._responses.append(super().request(*args, **options))
         return self._responses[-1]
 
@@ -61,7 +62,7 @@ class Service:
         except ValueError:
             parts = urlsplit("")
         if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise InputError(f"url (--url) must begin with https:// or http://, unlike {url!r}.")
+            raise InputError(f"url (--url) must begin with https:// or http://, but is {url!r}.")
         self._url = parts.geturl().rstrip("/")
         self._timeout, self._deadline = timeout, time.monotonic() + timeout
         #: The address in ASCII and without any password, for messages and files.
@@ -86,8 +87,8 @@ class Service:
             except Exception as error:  # of pyvo, requests, urllib3, or the XML parser
                 raise InputError(self._explain(error)) from error
             finally:
-                # Also after Ctrl-C, so that the server does not go on working for nobody.
-                session.deadline = time.monotonic() + _LONGEST_FAREWELL
+                # Also after Ctrl-C, so that the server stops working on the query.
+                session.deadline = time.monotonic() + _DELETE_TIMEOUT
                 if job is not None:
                     with suppress(DALServiceError):
                         job.delete()
@@ -104,7 +105,7 @@ class Service:
                     raise ValueError("it describes no job")
             except DALServiceError:
                 n_failed += 1
-                if n_failed == _MOST_FAILED_LOOKS:
+                if n_failed == _MOST_FAILED_POLLS:
                     raise
             time.sleep(max(min(pause, self._deadline - time.monotonic()), 0))
             pause = min(1.5 * pause, _LONGEST_PAUSE)
@@ -123,7 +124,7 @@ class Service:
         if isinstance(error, DALQueryError):
             return f"{archive} could not run the query: {_brief(error)}. {retry}"
         if isinstance(cause, requests.Timeout):
-            return f"{archive} timed out: it was silent for {_LONGEST_SILENCE:g} s. {retry}"
+            return f"{archive} timed out: it was silent for {_REQUEST_TIMEOUT:g} s. {retry}"
         if isinstance(cause, requests.HTTPError) and cause.response is not None:
             status = f"{cause.response.status_code} {_brief(cause.response.reason)}"
             if cause.response.status_code == requests.codes.not_found:

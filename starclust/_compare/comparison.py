@@ -73,7 +73,7 @@ class Comparison:
         return _plotting.shown(self._figure())
 
     def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
-        """Write ``comparison.ecsv`` and ``comparison.png``: both or, on any failure, neither.
+        """Write ``comparison.ecsv`` and ``comparison.png``. If one fails, neither is written.
 
         Parameters
         ----------
@@ -138,8 +138,8 @@ def compare_methods(
 
     Parameters
     ----------
-    catalog : table, `~astropy.coordinates.SkyCoord`, DataFrame or path
-        The stars.
+    catalog : table, `~astropy.coordinates.SkyCoord`, DataFrame, image or path
+        The stars, as for `find_clusters`.
     methods : sequence of str or finder, optional
         By default every method that needs only positions, with its default options. A method may
         come more than once; it is then named ``nn``, ``nn_2`` and so on.

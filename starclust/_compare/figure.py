@@ -70,7 +70,7 @@ def panels(findings: dict[str, Findings], table: QTable) -> Figure:
 
 def _draw(ax: WCSAxes, findings: Findings, own_ids: Column) -> AxesImage:
     """Draw one map; `own_ids` gives the method's cluster for each row of the table, or 0."""
-    image = _plotting.draw_density(ax, findings)
+    image = _plotting.draw_density(ax, surface_density(findings).value)
     _plotting.draw_footprint(ax, findings)
     _plotting.draw_stars(ax, findings)
     _plotting.draw_boundaries(ax, findings)

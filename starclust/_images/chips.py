@@ -37,8 +37,8 @@ _COMPANIONS = re.compile(
 _WEIGHTS = re.compile(r"WHT|WEIGHT|I(NV)?VAR")
 #: Keywords for the level at which pixels saturate.
 _SATURATION = ("SATURATE", "SATLEVEL", "SATURLEV")
-#: A level that this share of the image reaches is left over from before the image was rescaled.
-#: Chosen by judgement.
+#: If this share of the pixels reach the stated level, the image was rescaled after the keyword was
+#: written, and the level is ignored. Chosen by judgement.
 _MOST_SATURATED = 0.1
 #: In pixels: the smallest box in which the sky is measured.
 SMALLEST_SIDE = 16
@@ -128,6 +128,7 @@ def _placement(
     if (wcs := sky_wcs(header, hdus, name)) is None:
         return None
     height, width = shape
+    # The middle of the image, and then its four corners.
     x, y = np.array([[0.5, 0, 0, 1, 1], [0.5, 0, 1, 0, 1]]) * [[width - 1], [height - 1]]
     points = pixels_to_sky(wcs, x, y)
     reach = points[0].separation(points[1:]).max()
@@ -159,8 +160,8 @@ def _pixels(hdus: list[Any], index: int, name: str) -> Floats:
     data = np.array(plane_of(hdu, name), dtype=np.float32)
     if min(data.shape) < SMALLEST_SIDE:
         raise InputError(
-            f"{name} is an array of {data.shape[1]} x {data.shape[0]} numbers: no table, and too "
-            "narrow for an image of stars. Save positions as a table."
+            f"{name} is an array of {data.shape[1]} x {data.shape[0]} numbers, which is too narrow "
+            "for an image of stars. If it holds positions, save them as a table."
         )
     data[~np.isfinite(data)] = np.nan
 
@@ -172,6 +173,7 @@ def _pixels(hdus: list[Any], index: int, name: str) -> Floats:
             data[~(plane_of(other, name) > 0)] = np.nan
         elif other.name.upper() == "MASK" and other.header["BITPIX"] == 8:  # as CCDData writes it
             data[plane_of(other, name) != 0] = np.nan
+    # Borders of one value, and saturated pixels.
     data[padding(data, step)] = np.nan
 
     levels = [h.header.get(key) for h in (hdu, hdus[0]) for key in _SATURATION]

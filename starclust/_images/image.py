@@ -28,7 +28,7 @@ from starclust._io.wcs import pixels_to_sky, sky_to_pixels
 THRESHOLD = 5.0
 #: A picture has at most this many pixels a side, which is more than a page shows.
 _PICTURE_SIDE = 1200
-#: An outline is bent to the sky at points this many pixels apart. Chosen by judgement.
+#: The outline of a chip is projected at points this many pixels apart. Chosen by judgement.
 _OUTLINE_STEP = 32
 _COLUMNS = {
     "ra": (u.deg, "Right ascension (ICRS)"),
@@ -95,6 +95,8 @@ def _resampled(chip: Chip, frame: Frame, grid: Grid, low: Floats, high: Floats) 
     points = np.stack(np.meshgrid(*mesh.axes), axis=-1).reshape(-1, 2)
     pixels = points.T if chip.wcs is None else sky_to_pixels(chip.wcs, frame.to_sky(points))
     x, y = (mesh.interpolate(axis.reshape(mesh.shape), grid) for axis in pixels)
+
+    # Look up the binned chip. A point that the WCS cannot place is put outside it.
     at = (np.nan_to_num([y, x], nan=-factor) + 0.5) / factor - 0.5
     values = ndimage.map_coordinates(reduced, at, order=0, mode="grid-constant", cval=np.nan)
     return values - np.nanmedian(reduced)
@@ -206,7 +208,10 @@ def _frame(chips: list[Chip]) -> Frame:
 
 
 def _valid_area(chip: Chip, stars: ChipStars, frame: Frame) -> Shape:
-    """Return the chip in the plane, less the blanks and saturated cores that would hold a star."""
+    """Return the observed area of a chip, in the plane.
+
+    Blank areas and saturated cores are left out if they are larger than the mean area per star.
+    """
     height, width = chip.data.shape
     area = shapely.box(-0.5, -0.5, width - 0.5, height - 0.5)
     gaps, _ = ndimage.label(stars.is_hidden)

@@ -16,7 +16,7 @@ _FEWEST_MINIMA = 0.01
 #: a file that was unpacked again, and so no longer states its step, this share of the noise is
 #: assumed.
 _ASSUMED_STEP = 1 / 3
-#: In sigma. A sky this high never comes within a third of that distance of zero.
+#: In sigma. If the sky is this far above zero, none of its pixels falls to a third of that level.
 _FAR_FROM_ZERO = 10
 #: The median absolute difference of two Gaussian deviates, in sigma: sqrt(2) x 0.6745.
 _MEDIAN_DIFFERENCE = 0.954
@@ -33,7 +33,7 @@ def padding(data: Floats, step: float = 0.0) -> Bools:
     # the noise would take real sky for a border.
     step = max(min(step, noise), _ASSUMED_STEP * noise) if noise else step
 
-    # No sky lies far below zero, so such pixels tell that the padding is -999 or the like.
+    # The fill value is 0, unless many pixels share a value far below it, such as -999.
     negative = data[data < -_FAR_FROM_ZERO * noise]
     is_negative_fill = len(negative) > _SQUARE**2 and mad_std(negative) < step
     fill = float(np.median(negative)) if is_negative_fill else 0.0
@@ -52,8 +52,8 @@ def padding(data: Floats, step: float = 0.0) -> Bools:
     if not has_noise:
         return np.zeros_like(is_flat)
 
-    # A tile that is mostly padding gets a poor estimate of its noise, and so a coarser step. Where
-    # the sky is far above the fill, whatever adjoins the padding and is much nearer to it joins it.
+    # Compression gives a tile that is mostly padding a coarser step. So if the sky is far above the
+    # fill value, extend the padding over the adjacent pixels that are close to that value.
     if np.median(data[is_measured]) - fill > _FAR_FROM_ZERO * noise:
         is_low = np.abs(data - fill) < _FAR_FROM_ZERO / 3 * noise
         is_flat |= ndimage.binary_propagation(is_flat & is_low, np.ones((3, 3)), mask=is_low)

@@ -17,9 +17,10 @@ from starclust._io.hdus import HDU_TYPES, Part, extent, is_named, opened, split_
 
 #: Tables that the HST and JWST pipelines and the Digitized Sky Survey put beside an image.
 _BOOKKEEPING = re.compile(r"HDRTAB|WCSCORR|ASDF|.*\.MASK|PHOTOMETRIC CALTABLE")
-#: Chosen by judgement: fewer rows are no catalogue to search, if there is an image to search
-#: instead; and so many rows show whether a table has positions.
-_FEWEST_ROWS, _SAMPLE_ROWS = 20, 200
+#: A shorter table is not taken for the catalogue, if the file has an image. Chosen by judgement.
+_FEWEST_ROWS = 20
+#: This many rows are read to see whether a table has positions.
+_SAMPLE_ROWS = 200
 
 
 def is_image(source: Any, hdu: Part = None, *, has_columns: bool = False) -> bool:
@@ -47,7 +48,15 @@ def is_image(source: Any, hdu: Part = None, *, has_columns: bool = False) -> boo
 
 
 def _holds_only_images(hdus: list[Any], has_columns: bool) -> bool:
-    """Whether some HDUs hold an array, and no catalogue."""
+    """Whether some HDUs hold an array, and no catalogue.
+
+    For example::
+
+        image, long table with ra and dec       a catalogue, with a note on the image
+        image, table of the sky level           an image
+        short table of exposures, image         an image
+        long table, image                       a catalogue
+    """
     has_array, has_table, picture = False, False, None
     # HDUs are read lazily, so a packed catalogue is not unpacked beyond its first header.
     for index, hdu in enumerate(hdus):

@@ -38,8 +38,8 @@ def windows(image: Floats, at: Pixels, reach: int, step: int = 1) -> Floats:
 def local_noise(excess: Floats, noise: Floats, mask: Bools, at: Pixels, fwhm: float) -> Floats:
     """Return the map of the `noise` at each peak, raised where the pixels around it are noisier.
 
-    The photons of a bright star's halo make a spot too small for that map. Second differences
-    along both axes see their noise, and hardly see the light itself.
+    The photon noise in the halo of a bright star covers too small an area to show in that map. It
+    is measured from the second differences along both axes, which remove the smooth light.
     """
     grain = excess
     for axis in (0, 1):
@@ -53,14 +53,15 @@ def local_noise(excess: Floats, noise: Floats, mask: Bools, at: Pixels, fwhm: fl
 
 
 def median_height(excess: Floats, at: Pixels, fwhm: float) -> Floats:
-    """Return the height of the star that would have the median of each peak's nine pixels.
+    """Return the height of each peak, estimated from the median of its central 3 x 3 pixels.
 
     It is near zero for a cosmic ray, a few hot pixels, or the sky beside a dead column.
     """
     step = max(1, round(fwhm / 3))
     around = np.median(windows(excess, at, 4 * step, step), axis=(1, 2))
     middle = np.median(windows(excess, at, 1), axis=(1, 2)) - np.minimum(around, 0)
-    # That median is the value 1.3 pixels from the centre, on average over its place in a pixel.
+    # On average that median is the value at r = 1.3 pixels, where a Gaussian has fallen by the
+    # factor 2^((2 r / fwhm)^2).
     return middle * 2 ** ((2 * 1.3 / fwhm) ** 2)
 
 
@@ -73,6 +74,7 @@ def roundness(excess: Floats, at: Pixels, fwhm: float) -> Floats:
     sigma = max(0.7 * fwhm * gaussian_fwhm_to_sigma, 0.8)
     reach = int(np.ceil(4 * sigma))
     impulse = np.pad([[1.0]], reach)
+    # Second derivatives of a Gaussian: xx, yy and xy, in an array of shape (3, side, side).
     kernels = np.array(
         [
             ndimage.gaussian_filter(impulse, sigma, order, mode="constant")

@@ -1,8 +1,11 @@
 """Find the stars in one array, with the DAOFIND of photutils (Stetson 1987).
 
-A search for clusters can bear to miss stars, but not false ones, which come in groups: along the
-spikes and in the halo of a bright star, round a saturated core, on the filaments of a nebula. Nor
-can it bear a deep part of the image, which would look like a cluster.
+False stars harm a search for clusters more than missing ones do, because they come in groups: along
+the spikes and in the halo of a bright star, round a saturated core, on the filaments of a nebula.
+A deeper part of the image would look like a cluster too, so most of it shares one threshold.
+
+Galaxies and compact knots of a nebula count as stars. Blended stars do not, so a crowded core has
+too few, and a cluster in a confused field can be missed. That needs PSF photometry.
 """
 
 import warnings
@@ -31,18 +34,20 @@ _WELL_SAMPLED = 3
 #: The radius of DAOFIND's kernel in sigma of a star. Stetson's separates close stars, but has a
 #: third of the signal to noise of the best filter; the wide one has 80% of it.
 _NARROW_KERNEL, _WIDE_KERNEL = 1.5, 3.5
-#: With fewer stars than this, an image is short of light rather than crowded.
+#: An image with fewer stars than this is shallow, not crowded, so the wide kernel is tried.
 _FEW_STARS = 50
+#: The wide kernel is kept if it finds this many times as many stars.
 _CLEARLY_MORE = 1.25
 #: The side, in FWHM, of a box that holds enough independent pixels to give the noise to 10%.
 _NOISE_BOX = 12
-#: This share of the image is searched to one depth, and only the noisier rest less deeply.
+#: The least noisy part of the image, of this share, has one threshold. The rest has a higher one.
 _EVEN_SHARE = 0.75
-#: A star's height by `median_height` over that by DAOFIND: 1, give or take a quarter at 5 sigma.
+#: The least ratio of `median_height` to DAOFIND's height. For a star of 5 sigma it is 1 +- 0.25.
 _LEAST_HEIGHT_RATIO = 0.4
-#: A core is saturated where it reaches this share of the highest level in the image, if that is
-#: this many sigma above the sky. The plateaus of a photographic plate differ by a tenth.
+#: A core is saturated where it reaches this share of the highest level in the image. The plateaus
+#: of a photographic plate differ by a tenth.
 _PLATEAU = 0.8
+#: A saturated core must also be this many sigma above the sky.
 _LEAST_SATURATION = 30
 #: A blank area is the core of a star if all its rim is this many sigma above the sky.
 _RIM_SIGMA = 5
@@ -59,9 +64,13 @@ class ChipStars:
 def find_stars(data: Floats, fwhm: float, threshold: float) -> ChipStars:
     """Return the stars that stand `threshold` sigma above the noise; `data` is NaN if blank."""
     factor = max(1, int(fwhm // _WELL_SAMPLED))
+
     # In a unit such as erg / s / cm2, the squares of the pixels would underflow single precision.
+    # So scale the brightest pixel to about 2^15, by a power of two, which changes no digit.
     unit = 2.0 ** np.frexp(np.nanmax(np.abs(data), initial=0))[1] / 2**15
     found = _find_well_sampled(binned(data, factor) / np.float32(unit), fwhm / factor, threshold)
+
+    # Go back to the pixels and the unit of the image.
     columns = found.columns | {axis: (found.columns[axis] + 0.5) * factor - 0.5 for axis in "xy"}
     columns["flux"] = columns["flux"] * unit * factor**2
     is_hidden = found.is_hidden.repeat(factor, axis=0).repeat(factor, axis=1)
@@ -69,6 +78,7 @@ def find_stars(data: Floats, fwhm: float, threshold: float) -> ChipStars:
 
 
 def _find_well_sampled(data: Floats, fwhm: float, threshold: float) -> ChipStars:
+    """Return the saturated stars and then the others, in an image that needs no more binning."""
     is_blank = np.isnan(data)
     sky, noise = level_and_noise(data, sky_box(fwhm), is_blank)
     excess = np.where(is_blank, 0, data - sky)
@@ -113,7 +123,7 @@ def _saturated_cores(
     is_high = (level > _PLATEAU * highest) & (excess > max(highest / 2, _LEAST_SATURATION * noise))
     plateaus, _ = ndimage.label(is_high)
     is_plateau = np.bincount(plateaus.ravel()) > np.pi / 4 * fwhm**2
-    is_plateau[plateaus[level * _PLATEAU > highest]] = False  # merely the brightest star
+    is_plateau[plateaus[level * _PLATEAU > highest]] = False  # a peak above it is not flat
     is_core = is_high & is_plateau[plateaus]
 
     # Blanks with a bright rim.

@@ -5,6 +5,7 @@ of every single pixel. So the image is first searched for blobs of all sizes, as
 difference of Gaussians over position and scale (Lindeberg 1998; Lowe 2004). Blends, galaxies and
 saturated stars are all wider than a plain star, so the size of the stars is the smallest that is
 common: over a third as common as any other. Gaussians are then fitted to some blobs of that size.
+On a photographic plate this gives the width of the faint stars; most bright ones are saturated.
 """
 
 from typing import NamedTuple
@@ -24,8 +25,8 @@ _FALSE_BLOBS = 0.1
 #: Real noise has longer tails than a Gaussian, but its blobs still barely pass the threshold. One
 #: with this margin is surely real. Chosen by judgement.
 _SURE_MARGIN = 2
-#: A blob's `median_height` over its response. It is 3 for a star of its scale, and 1 for one of the
-#: narrowest, in the finest scale.
+#: The least ratio of a blob's `median_height` to the filter's response. That ratio is 3 for a star
+#: that matches the scale, and 1 for the narrowest star at the finest scale.
 _LEAST_HEIGHT_RATIO = 0.7
 #: What is one pixel wide and this many sigma high is a hot pixel, a cosmic ray or a bad column.
 _SPIKE_SIGMA = 5
@@ -72,6 +73,8 @@ def _find_blobs(data: Floats) -> _Blobs:
     """Return the blobs of every scale, searching an image binned by 1, 2, 4 and so on."""
     is_blank = np.isnan(data)
     sky, noise = level_and_noise(data, _BOX, is_blank)
+
+    # Remove hot pixels and cosmic rays, which a morphological opening of 2 x 2 pixels erases.
     filled = np.where(is_blank, sky, data)
     opened = ndimage.grey_opening(filled, 2)
     cleaned = np.where(filled - opened > _SPIKE_SIGMA * noise, opened, data)
@@ -136,7 +139,7 @@ def _fit_stars(data: Floats, blobs: _Blobs) -> float:
     rough_fwhm = 2 ** (scale / 2) * gaussian_sigma_to_fwhm
 
     # Blends are brighter, and saturation widens the brighter stars: take the fainter half.
-    # Noise narrows those that it has lifted over the threshold: leave them out if others abound.
+    # Blobs that noise lifted over the threshold are too narrow: omit them if enough others remain.
     is_star = np.abs(blobs.scales - scale) <= 1
     is_sure &= is_star
     stars = np.flatnonzero(is_sure if is_sure.sum() >= _N_FITTED / 2 else is_star)
@@ -144,7 +147,7 @@ def _fit_stars(data: Floats, blobs: _Blobs) -> float:
     stars = stars[np.unique(np.linspace(0, len(stars) // 2, _N_FITTED).astype(int))]
 
     widths = np.array([_fitted_fwhm(data, place, rough_fwhm) for place in blobs.places[stars]])
-    widths = widths[widths < 2 * rough_fwhm]  # the rest have run off to a neighbour or a nebula
+    widths = widths[widths < 2 * rough_fwhm]  # wider fits are of a neighbour or a nebula
     return max(float(np.median(widths)) if len(widths) else rough_fwhm, NARROWEST)
 
 

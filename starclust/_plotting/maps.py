@@ -95,9 +95,8 @@ def surface_density(findings: Findings) -> u.Quantity:
     return np.where(maps.coverage.any(axis=0), column, np.nan)
 
 
-def draw_density(ax: WCSAxes, findings: Findings, image: Floats | None = None) -> AxesImage:
-    """Draw the density, or another such map, on a scale that shows both field and clusters."""
-    image = surface_density(findings).value if image is None else image
+def draw_density(ax: WCSAxes, image: Floats) -> AxesImage:
+    """Draw a map of density, on a scale that shows both the field and the clusters."""
     step = math.ceil(max(image.shape) / _MOST_PIXELS)
     if min(image.shape) > step:  # keep the middle pixel of each block
         image = image[step // 2 :: step, step // 2 :: step]

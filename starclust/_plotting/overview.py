@@ -23,7 +23,7 @@ _LETTERS_PER_INCH = 11
 def draw_map(ax: WCSAxes, findings: Findings) -> AxesImage:
     """Draw the density and the stars, or their image; the footprint; the labelled clusters."""
     if findings.picture is None:
-        image = maps.draw_density(ax, findings)
+        image = maps.draw_density(ax, maps.surface_density(findings).value)
         maps.draw_stars(ax, findings)
     else:
         image = maps.draw_picture(ax, findings)

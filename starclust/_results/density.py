@@ -30,7 +30,7 @@ _PIECE = 2**14
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DensityMap:
-    """A map of stellar density and its companions, all on one pixel grid.
+    """The map of stellar density and four related maps, all on one pixel grid.
 
     Attributes
     ----------

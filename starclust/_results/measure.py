@@ -23,7 +23,7 @@ from starclust._results.table import described_table
 #: if less than this share of the footprint is free of clusters. Both are chosen by judgement.
 _POOR_BACKGROUND = 0.2
 _LITTLE_FIELD = 0.45
-#: The flags that any method's clusters may have. A finder's own flags are doubts, which rank last.
+#: The flags that any method's clusters may have. Clusters with a finder's own flags rank last.
 SHARED_FLAGS = ("edge", "poor_background", "repeats")
 
 
@@ -229,7 +229,7 @@ def _values(
 
 
 def _rows_per_field_star(rows_per_star: Ints) -> float:
-    """Return how often a field star is listed: the mean, short of the few listed many times."""
+    """Return the mean number of rows for a star, clipped so that a few outliers do not raise it."""
     if rows_per_star.max() == 1:
         return 1.0
     return float(np.minimum(rows_per_star, np.median(rows_per_star) + 2).mean())

@@ -13,7 +13,8 @@ from starclust._base import Floats, __version__
 from starclust._field import Frame
 from starclust._finders import Finder, Meaning
 
-#: The columns that every method has. A finder declares its own, and may explain these anew.
+#: The columns that every method has, with the power of length in their unit. A finder may add
+#: others, or give these another description.
 _COLUMNS = {
     "id": Meaning("Number of the cluster, from 1 for the most significant"),
     "ra": Meaning("Right ascension of the centre (ICRS)"),

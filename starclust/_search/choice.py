@@ -1,4 +1,4 @@
-"""From what a user gave as the method to a finder, with the choice that ``"auto"`` makes."""
+"""Turn the user's ``method`` into a finder, and make the choice for ``"auto"``."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -30,8 +30,8 @@ class Choice(NamedTuple):
 class Automatic:
     """The method ``"auto"``, with options for whichever finder it chooses.
 
-    An option that this finder lacks is an error, unless it is among the `optional` ones, which the
-    command has another use for.
+    An option that the chosen finder does not have is an error, unless it is `optional`. For
+    example, ``explore`` needs ``--parallax`` for its measurements whichever finder is chosen.
     """
 
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -77,7 +77,7 @@ class Automatic:
 
 
 def _hint(catalog: Catalog) -> str:
-    """Return an aside on columns that may be the motions, though they are not recognised."""
+    """Return a hint on columns that may be the motions, though they are not recognised."""
     table = catalog.table
     similar = like_motions(table.colnames)
     if len(similar) < 2 or find_astrometry(table).has_motions:
@@ -103,7 +103,7 @@ def as_finder(method: str | Finder | Automatic | None, ndim: int = 2) -> Finder:
         method = DEFAULTS.get(ndim, DEFAULTS[2])
     if isinstance(method, Automatic) or method == AUTO:
         raise InputError(
-            "The method auto chooses for one search of one field. Name the method here: comoving "
+            "The method auto works only for a single search of one field. Name a method: comoving "
             "if the stars have proper motions, and otherwise multiscale."
         )
     finder = METHODS.get(method.lower()) if isinstance(method, str) else method

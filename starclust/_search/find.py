@@ -52,28 +52,30 @@ def find_clusters(
     Parameters
     ----------
     catalog : table, `~astropy.coordinates.SkyCoord`, DataFrame, image or path
-        The stars, with positions on the sky or in a plane. In an image (a FITS file without a
-        table, an HDU or a `~astropy.nddata.CCDData`), photutils finds them first.
+        The stars, with positions on the sky or in a plane. For an image (a FITS image, an HDU or a
+        `~astropy.nddata.CCDData`), the stars are first detected with photutils.
     method : str or finder, optional
-        By default ``"multiscale"``, or ``"nn"`` in three dimensions. For Gaia use ``"comoving"``,
-        and for deep photometry an `IsochroneFilter`. ``"auto"`` takes ``"comoving"`` if at least
-        half of the stars have proper motions, and otherwise the default. The others are
-        ``"counts"``, ``"voronoi"``, ``"svt"`` and ``"mst"``. To set options, give a finder, such as
-        ``NearestNeighbor(j=10)``.
+        The default is ``"multiscale"``, or ``"nn"`` in three dimensions. For Gaia use
+        ``"comoving"``, and for deep photometry an `IsochroneFilter`. ``"auto"`` chooses
+        ``"comoving"`` if at least half of the stars have proper motions, and otherwise the default.
+        The others are ``"counts"``, ``"voronoi"``, ``"svt"`` and ``"mst"``. To set a method's
+        options, give a finder, such as ``NearestNeighbor(j=10)``.
     background : str, density or region, default "local"
-        ``"local"`` follows the field's gradients and ``"global"`` is one level; both leave the
-        clusters out. A density is used as it is. A region, or a ds9 file, marks a control field.
+        The density of field stars. ``"local"`` follows the gradients of the field, and ``"global"``
+        is one constant; both are fitted with the clusters masked. A given density is used as it is.
+        A region, or a ds9 file, marks a control field.
     background_scale : `~astropy.units.Quantity` or float, optional
         The width of the finest detail that the local background follows; by default chosen from
         the data.
     footprint : region, aperture, MOC, image HDU or path, optional
         The area observed, by default inferred from the stars. Stars outside it are not searched.
     merge_radius : `~astropy.units.Quantity` or float, optional
-        Rows this close count as one star, as where tiles overlap or epochs are listed. By default
-        it comes from the data; with 0, only rows at exactly the same position do.
+        Rows closer than this count as one star. Such rows occur where survey tiles overlap, or
+        where a star has several epochs. By default the radius is estimated from the data. With 0,
+        only rows at exactly the same position are merged.
     template : path or HDU, optional
         A FITS image or HEALPix map of extinction, depth or covered fraction, in any unit. The
-        background fits how the counts depend on it. Where it is blank, nothing was observed.
+        dependence of the star counts on it is fitted. Its blank pixels count as not observed.
     template_frame : str or coordinate frame, optional
         The frame of a HEALPix template that does not state it, such as ``"galactic"``.
     columns : sequence of str, optional
@@ -81,19 +83,23 @@ def find_clusters(
     where : str, optional
         Search only the rows for which this holds, such as ``"phot_g_mean_mag < 18"``.
     frame : str or coordinate frame, optional
-        The frame of the positions, such as ``"galactic"``, ``"fk5:J1975"`` or ``"plane"``.
+        The frame of the positions, such as ``"galactic"``, ``"fk5:J1975"``, ``"plane"`` for x and
+        y, or ``"image"`` for pixels that count from 1. It overrides what the catalogue declares.
     unit : unit or pair of units, optional
-        The unit of the positions, where the catalogue does not say.
+        The unit of the positions. It overrides what the catalogue declares.
     hdu : int or str, optional
-        Which part of a FITS file to read; by default the first table, or else all its images.
+        The number or name of a FITS HDU, or of a table in a VOTable or VizieR file (from 1). The
+        default is the first table with positions, or else all images of the sky.
     wcs : path, `~astropy.io.fits.Header` or `~astropy.wcs.WCS`, optional
-        The image that puts pixel positions on the sky.
+        The astrometric solution for a catalogue of pixel positions. For an image, it replaces the
+        image's own.
     ndim : {2, 3}, default 2
-        With 3, search in space: from x, y and z, or from sky positions with distances.
+        With 3, search in space. Give x, y and z, a SkyCoord with distances, or as `columns` two
+        angles and a distance or parallax. Sky positions become heliocentric Galactic x, y and z.
     fwhm : float or `~astropy.units.Quantity`, optional
         The width of the stars in an image, in pixels or as an angle; by default measured.
     star_threshold : float, optional
-        How many sigma a star in an image must stand above the noise; by default 5.
+        The detection threshold for the stars in an image, in sigma; by default 5.
 
     Returns
     -------
@@ -108,7 +114,7 @@ def find_clusters(
     See Also
     --------
     compare_methods : Searches with several methods, and shows where they agree.
-    starclust.analysis.inspect : Judges the candidates.
+    starclust.analysis.inspect : Measures the profile, motion, members and age of each cluster.
     starclust.survey.find_clusters : Searches a catalogue of any size, tile by tile.
 
     References
@@ -131,7 +137,7 @@ def find_clusters(
     else:
         template = Template.open(template, template_frame)
 
-    # Read the stars, and settle the method while a refusal still costs nothing.
+    # Read the stars, and check the method against them before any slow work.
     reading: dict[str, Any] = {"where": where, "hdu": hdu, "wcs": wcs}
     image = None
     if is_image(catalog, hdu, has_columns=columns is not None):
@@ -190,9 +196,16 @@ def _serial_algebra() -> Any:
 class Search:
     """A field and its background, which any number of finders can search.
 
-    `options` are the background and its scale as they were asked for, and `record` holds the
-    options that led to the field, for the metadata. `inputs` are the files that were read for
-    them. A result's copy knows its `finder`.
+    Attributes
+    ----------
+    options
+        The user's ``background`` and ``background_scale``.
+    record
+        The options that led to the field, for the metadata.
+    finder
+        Set only in the copy that a result keeps, so that `repeat` can search in the same way.
+    inputs
+        The files that were read.
     """
 
     field: Field

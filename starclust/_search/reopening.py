@@ -1,4 +1,4 @@
-"""Give a stored result its catalogue back.
+"""Read the catalogue of a stored result again.
 
 The files of a result hold the position of every star, but the other columns of members only. To
 compare a cluster with its field, an inspection needs those of the field stars too.
@@ -70,8 +70,9 @@ def _difference(findings: Findings, table: Table) -> str:
     if absent := [name for name in findings.clusters.meta["columns"] if name not in table.colnames]:
         return f"it has no column {absent[0]}"
     members = np.flatnonzero(findings.labels)
-    for name in filter(table.colnames.__contains__, stored.colnames):
-        (old, was_missing), (new, _) = (unmask(each[name][members]) for each in (stored, table))
+    for name in [name for name in stored.colnames if name in table.colnames]:
+        old, was_missing = unmask(stored[name][members])
+        new, _ = unmask(table[name][members])
         are_numbers = {old.dtype.kind, new.dtype.kind} <= set("iuf") and old.shape == new.shape
         if are_numbers and not np.array_equal(old[~was_missing], new[~was_missing], equal_nan=True):
             return f"the members have other values in the column {name}"

@@ -46,7 +46,10 @@ class Result:
 
     @property
     def clusters(self) -> QTable:
-        """The table of clusters, most significant first; its ``meta`` records the search."""
+        """The table of clusters, most significant first; its ``meta`` records the search.
+
+        Detections that the method flags as doubtful, such as ``spike``, come after all the others.
+        """
         return self._findings.clusters
 
     @property
@@ -56,10 +59,10 @@ class Result:
 
     @property
     def probability(self) -> Floats | None:
-        """For each input row, the probability that it belongs to its likeliest cluster.
+        """The membership probability of each input row, for its most probable cluster.
 
-        `labels` marks the rows where it is at least 0.5; it is 0 for rows that were not searched.
-        It is None for the methods that only outline an area.
+        Rows with at least 0.5 have that cluster's id in `labels`. Rows that were not searched have
+        0. It is None for the methods that use only positions.
         """
         return self._findings.probability
 
@@ -68,7 +71,8 @@ class Result:
         """The boundaries as polygons: sky regions, or pixel regions in the table's own x and y.
 
         ``region.meta["text"]`` is the cluster's id, followed by its name if it has one. A hole
-        follows its polygon and has ``region.meta["include"] == 0``.
+        follows its polygon and has ``region.meta["include"] == 0``. A cluster that the footprint
+        cuts in two has two polygons, so take the id from the text and not from the order.
         """
         return self._as_regions(self._findings.boundaries)
 
@@ -76,8 +80,9 @@ class Result:
     def cores(self) -> "Regions":
         """For each cluster, the density contour that holds half of its members.
 
-        The members are the rows that `labels` gives to the cluster. The polygons are labelled as in
-        `regions`, and a core may have several. In three dimensions they are as seen along z.
+        The density is a Gaussian kernel estimate from the rows that have the cluster's id in
+        `labels`. The polygons lie within the boundary, and are labelled as in `regions`; a core may
+        have several. In three dimensions they are projected along z.
         """
         return self._as_regions(self._findings.cores)
 
@@ -92,7 +97,10 @@ class Result:
 
     @property
     def stars(self) -> Table | None:
-        """The stars that were found in an image, a row for each of `labels`; None for a table."""
+        """The stars that were detected in an image, in the order of `labels`; None for a table.
+
+        ``x`` and ``y`` count from 0. ``flux`` is only approximate, and NaN for a saturated star.
+        """
         return self._findings.table if "image" in self.clusters.meta else None
 
     @property
@@ -141,8 +149,8 @@ class Result:
     def plot(self) -> "Figure":
         """Draw the density map with the stars and the clusters.
 
-        A method that names members gets its `cores` drawn, and any other its `regions`. Beside the
-        map are the proper motions, if they were searched, and any colours and magnitudes.
+        The outlines are the `cores` if the method gives probabilities, and otherwise the `regions`.
+        Further panels show the proper motions, if they were used, and any colours and magnitudes.
 
         Returns
         -------
@@ -167,7 +175,7 @@ class Result:
         return _plotting.shown(_plotting.cutoff_figure(self._findings))
 
     def write(self, directory: _storage.PathLike, *, overwrite: bool = False) -> None:
-        """Write the result as six files: all of them or, on any failure, none.
+        """Write the result as six files. If any of them fails, none is written.
 
         They are ``clusters.ecsv``, ``members.fits``, ``clusters.reg``, ``cores.reg``,
         ``density.fits`` and ``overview.png``. The stars found in an image are written too, as
@@ -178,9 +186,9 @@ class Result:
         directory : str or path
             Where to write; it is made if need be.
         overwrite : bool
-            Whether files of these names may be replaced. If so, all else that starclust wrote there
-            of an earlier search or survey is removed, and so is any inspection of another search.
-            A file that the search read is never replaced or removed.
+            Whether an earlier result may be replaced. If so, starclust also removes its other files
+            from that search or survey, and any inspection of another search. A file that the search
+            read is never replaced or removed.
         """
         self._write(directory, {}, overwrite)
 

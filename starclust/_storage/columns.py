@@ -1,13 +1,24 @@
 """Any table column as a valid FITS column, and back.
 
-FITS holds printable ASCII, a few kinds of number and plain names. What a column had to give up is
-kept in its `Original`, from which `from_hdu` restores it.
+FITS allows only printable ASCII, a few types of number and simple names. So columns are changed::
+
+    Input                                   In the file
+    the name of one of ours, such as row    input_row
+    the name BP-RP; both b and B            BP_RP; b and B_2. The input name is in TCOMMn.
+    a unit outside the FITS standard        named in TCOMMn
+    text beyond printable ASCII             Python's backslash escapes
+    masked integers and booleans            signed integers with an unused value as TNULLn,
+                                            or text if they are too large for that
+    times, dates and other objects          text
+    a SkyCoord or a record                  one column for each component
+
+`Original` records the name, type and unit that a column had, and `from_hdu` restores them.
 """
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -18,6 +29,7 @@ from astropy.time import Time
 from starclust._base import Bools, Ints, warn
 from starclust._storage.maps import native
 
+#: The limit of the FITS standard.
 _MOST_COLUMNS = 999
 #: A name must fit on one header card, with room for a number that makes it unique.
 _LONGEST_NAME = 60
@@ -25,7 +37,11 @@ _LONGEST_NAME = 60
 
 @dataclass
 class Original:
-    """What a column was before it was made fit for FITS; `dtype` is for integers and flags."""
+    """The description of a column before it was changed for FITS.
+
+    `dtype` is that of integers and booleans, and "" for other types. `escaped` says whether text
+    was given backslash escapes.
+    """
 
     name: str
     dtype: str
@@ -34,27 +50,44 @@ class Original:
     escaped: bool = False
 
 
+class _Encoded(NamedTuple):
+    """A column's values in a type of FITS, the integer that marks its gaps, and what it was."""
+
+    values: np.ndarray
+    null: int | None
+    original: Original
+
+
 def to_hdu(ours: Table, theirs: Table) -> tuple[fits.BinTableHDU, list[Original]]:
-    """Return a binary table of the user's columns followed by ours, which keep their names."""
+    """Return a binary table of the user's columns followed by ours, and the user's `Original`.
+
+    `ours` are the columns that starclust adds, such as ``cluster_id``. They keep their names.
+    """
     columns = [part for name, column in theirs.columns.items() for part in _flatten(name, column)]
     room = _MOST_COLUMNS - len(ours.columns)
     if len(columns) > room:
-        warn(f"A FITS table holds {_MOST_COLUMNS} columns; members.fits has your first {room}.")
+        warn(
+            f"A FITS table can have only {_MOST_COLUMNS} columns, so the file of members has only "
+            f"your first {room}."
+        )
         del columns[room:]
+    n_theirs = len(columns)
     names = _legal_names([column.name for column in columns], ours.colnames) + ours.colnames
     columns += [MaskedColumn(column) for column in ours.columns.values()]
-    arrays, nulls, originals = zip(*map(_encode, columns), strict=True)
-    hdu = fits.table_to_hdu(Table(list(arrays), names=names, copy=False))
+
+    encoded = [_encode(column) for column in columns]
+    hdu = fits.table_to_hdu(Table([each.values for each in encoded], names=names, copy=False))
     hdu.header["LONGSTRN"] = "OGIP 1.0", "long text goes on in CONTINUE cards"
-    for index, (column, null) in enumerate(zip(columns, nulls, strict=True)):
-        _describe(hdu, index, column, null)
-    return hdu, list(originals[: -len(ours.columns)])
+    for index, (column, each) in enumerate(zip(columns, encoded, strict=True)):
+        _describe(hdu, index, column, each.null)
+    return hdu, [each.original for each in encoded[:n_theirs]]
 
 
 def from_hdu(hdu: fits.BinTableHDU, originals: list[Original]) -> Table:
     """Return the user's columns of a table that `to_hdu` made."""
     stored = Table.read(hdu, unit_parse_strict="silent").columns.values()
-    return Table([_decode(*pair) for pair in zip(stored, originals, strict=False)], copy=False)
+    pairs = zip(stored, originals, strict=False)  # our own columns, at the end, are left out
+    return Table([_decode(column, original) for column, original in pairs], copy=False)
 
 
 def _decode(column: Column, original: Original) -> MaskedColumn:
@@ -66,7 +99,8 @@ def _decode(column: Column, original: Original) -> MaskedColumn:
     if original.escaped:
         values = np.strings.decode(values.astype(bytes), "unicode_escape")
     if original.dtype:
-        values = np.where(mask, np.array(0).astype(values.dtype), values).astype(original.dtype)
+        zero = np.array(0).astype(values.dtype)  # "0", where integers were stored as text
+        values = np.where(mask, zero, values).astype(original.dtype)
     values = native(values)
     unit = None if original.unit is None else u.Unit(original.unit, parse_strict="silent")
     return MaskedColumn(
@@ -79,12 +113,12 @@ def _flatten(name: str, column: Any) -> Iterator[MaskedColumn]:
     if isinstance(column, Time):
         text = np.ma.array(Time(column.unmasked, precision=9).isot, mask=column.mask)
         yield MaskedColumn(text, name, description=f"ISO time, {column.scale.upper()}")
-    elif not isinstance(column, np.ndarray):
+    elif not isinstance(column, np.ndarray):  # a SkyCoord "c" gives "c.ra" and "c.dec"
         parts = represent_mixins_as_columns(Table([column], names=[name]))
         for part_name, part in parts.columns.items():
             is_plain = isinstance(part, Column)
             yield from _flatten(part_name, part if is_plain else Column([str(v) for v in part]))
-    elif column.dtype.names:
+    elif column.dtype.names:  # a record
         for field in column.dtype.names:
             yield from _flatten(f"{name}.{field}", column[field])
     else:
@@ -105,7 +139,10 @@ def _flatten(name: str, column: Any) -> Iterator[MaskedColumn]:
 
 
 def _from_objects(values: np.ndarray, mask: Bools) -> tuple[np.ndarray, Bools]:
-    """Return objects or dates as numbers if they are all of one such type, or else as text."""
+    """Convert an array of dates or of Python objects; return the values and their mask.
+
+    Objects that are all int, all float or all bool become numbers. Anything else becomes text.
+    """
     if values.dtype.kind in "mM":
         return np.array(values.astype(str).tolist(), dtype=str), mask | np.isnat(values)
     items = [
@@ -122,6 +159,7 @@ def _from_objects(values: np.ndarray, mask: Bools) -> tuple[np.ndarray, Bools]:
 
 
 def _is_absent(item: object) -> bool:
+    """Tell None, NaN, and the NA and NaT of pandas, without importing it."""
     is_nan = isinstance(item, float) and np.isnan(item)
     return item is None or bool(is_nan) or type(item).__name__ in ("NAType", "NaTType")
 
@@ -130,24 +168,28 @@ def _as_text(item: object) -> str:
     return item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
 
 
-def _encode(column: MaskedColumn) -> tuple[np.ndarray, int | None, Original]:
-    """Return an array that FITS can hold, the integer that marks gaps, and what to restore."""
+def _encode(column: MaskedColumn) -> _Encoded:
+    """Convert a column to a type of FITS. Gaps become empty text, NaN or a special integer."""
     values, mask = np.asarray(column), np.ma.getmaskarray(column)
     kind, null = values.dtype.kind, None
-    dtype = values.dtype.name if kind in "biu" else ""
-    unit = None if column.unit is None else column.unit.to_string()
-    original = Original(column.name, dtype, unit, column.description and str(column.description))
+    original = Original(
+        name=column.name,
+        dtype=values.dtype.name if kind in "biu" else "",
+        unit=None if column.unit is None else column.unit.to_string(),
+        description=column.description and str(column.description),
+    )
     if kind in "SU":
-        values, original.escaped = _ascii(np.where(mask, values.dtype.type(), values))
-    elif kind in "fc":
-        smallest, largest = (np.float32, np.float64) if kind == "f" else (np.complex64, complex)
-        small = values.itemsize <= np.dtype(smallest).itemsize
-        values = np.where(mask, np.nan, values.astype(smallest if small else largest))
+        empty = values.dtype.type()
+        values, original.escaped = _ascii(np.where(mask, empty, values))
+    elif kind in "fc":  # FITS has only single and double precision
+        single, double = (np.float32, np.float64) if kind == "f" else (np.complex64, complex)
+        fits_in_single = values.itemsize <= np.dtype(single).itemsize
+        values = np.where(mask, np.nan, values.astype(single if fits_in_single else double))
     elif mask.any():
         values, null = _with_null(values, mask)
-    elif values.dtype == np.int8:
+    elif values.dtype == np.int8:  # the bytes of FITS have no sign
         values = values.astype(np.int16)
-    return values, null, original
+    return _Encoded(values, null, original)
 
 
 def _with_null(values: np.ndarray, mask: Bools) -> tuple[np.ndarray, int | None]:
@@ -158,6 +200,8 @@ def _with_null(values: np.ndarray, mask: Bools) -> tuple[np.ndarray, int | None]
             return np.where(mask, b"", values.astype(bytes)), None
         wider = np.dtype(np.int64)
     values = values.astype(wider)
+
+    # Take the lowest value of the type. If the data have it, try 64 bits, and then the next values.
     null = int(np.iinfo(wider).min)
     if (values[~mask] == null).any() and wider.itemsize < 8:
         return _with_null(values.astype(np.int64), mask)
@@ -172,8 +216,10 @@ def _ascii(text: np.ndarray) -> tuple[np.ndarray, bool]:
     is_bytes = text.dtype.kind == "S"
     text = np.ascontiguousarray(text, dtype=text.dtype.newbyteorder("="))
     codes: Ints = text.view(np.uint8 if is_bytes else np.uint32)
-    if ((codes == 0) | ((codes >= ord(" ")) & (codes <= ord("~")))).all():
-        return codes.astype(np.uint8).view(f"S{text.itemsize // codes.itemsize}"), False
+    is_printable = (codes >= ord(" ")) & (codes <= ord("~"))
+    if np.all(is_printable | (codes == 0)):  # numpy pads short strings with 0
+        width = text.itemsize // codes.itemsize
+        return codes.astype(np.uint8).view(f"S{width}"), False
     if is_bytes:
         text = np.strings.decode(text, "utf-8", "backslashreplace")
     return np.strings.encode(text, "unicode_escape"), True

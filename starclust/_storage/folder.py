@@ -1,8 +1,15 @@
 """Keep one consistent result in a directory.
 
 The pages of an inspection name clusters by id, and so mean something only beside the search that
-gave those ids. Whatever is written therefore takes the place of what it contradicts, or, without
-``overwrite``, is refused.
+gave those ids. Without ``overwrite``, each of the following is refused. With it::
+
+    Writing                         What is removed
+    a result over another           all of the earlier one, with a survey's maps and state
+    a result beside an inspection   that inspection, if it is of another search
+    an inspection beside a result   that result, if it is another search (a survey is refused)
+    an inspection over another      the earlier pages, and the report unless it is kept
+
+The files of ``compare`` and ``completeness`` do not depend on the result, and always stay.
 """
 
 import json
@@ -134,7 +141,7 @@ def write_inspection(
 
 
 def _holds_another_result(directory: Path, clusters: Table) -> bool:
-    """Whether a directory holds a result that some clusters are not, or not all, part of."""
+    """Whether a directory holds a result of another search, or one that lacks some `clusters`."""
     path = directory / layout.CLUSTERS_FILE
     if not is_ours(path):
         return False
@@ -178,7 +185,7 @@ def outdated_inspections(directory: Path, clusters: Table | None, overwrite: boo
 def _marks(files: Iterable[Path]) -> dict[Path, str | None]:
     """Return the mark of the search that each file of one inspection describes, if it is known.
 
-    A report names its search. All else, and a report of release 1.1, go by ``inspection.ecsv``.
+    A report names its search. All else, and a report of release 8986dda, go by ``inspection.ecsv``.
     """
     paths = {path.name: path for path in files}
     mark = None

@@ -1,4 +1,4 @@
-"""Keep other processes, and the user's Ctrl-C, from cutting into a step."""
+"""Keep other processes, and the user's Ctrl-C, from interrupting a step."""
 
 import errno
 import os

@@ -1,7 +1,16 @@
 """The maps in ``density.fits``, and the grid that they are published on.
 
 A ds9 file without sky coordinates counts the pixels of whichever image is on display. For the same
-file to fit both the user's image and the map, the two must have the same pixels.
+file to fit both the user's image and the map, the two must have the same pixels::
+
+    Positions                                   The maps have        clusters.reg fits
+    pixels                                      the image's pixels   the image and the maps
+    pixels of a huge image, or well below 0     their own grid       only the image
+    plain numbers that could be pixels          pixels from 0        such an image and the maps
+    any other x and y                           their own grid       only the maps
+
+Plain numbers could be pixels if they start near 0 or above, and the search's own pixels are at
+least 1 wide, which takes a field of a few hundred units.
 """
 
 import zlib
@@ -17,9 +26,9 @@ from starclust._geometry.grid import Grid
 from starclust._results import DensityMap, Findings
 from starclust._storage.version import stamp
 
-#: A 4k detector with its overscan, whose maps take 400 MB; and a 2k one, for plain numbers that
-#: only may be pixels.
+#: In pixels: a 4k detector with its overscan. At 20 bytes a pixel, its maps take 400 MB.
 _LARGEST_IMAGE = 4500**2
+#: A 2k detector: the limit for plain numbers, which may not be pixels at all.
 _LARGEST_GUESS = 2200**2
 #: Sources are fitted up to about this many pixels beyond the edge of an image. By judgement.
 _OVERHANG = 5
@@ -35,7 +44,7 @@ def counts_pixels(findings: Findings) -> bool:
 
 
 def image_grid(findings: Findings) -> Grid | None:
-    """Return the pixels of the image that the positions come from, or may, if a map fits them."""
+    """Return the pixels of the original image, or None if the maps keep their own grid."""
     frame, grid = findings.frame, findings.density._grid
     plain_numbers = frame.unit == u.one and grid.ndim == 2 and grid.pixel >= 1
     if not (counts_pixels(findings) or plain_numbers):

@@ -33,7 +33,7 @@ _SCRATCH = ".starclust-"
 _OWNER = ".starclust.lock"
 #: The names of the journal before and after the exchange takes effect.
 _PLANNED, _COMMITTED = ".planned.json", ".committed.json"
-#: Releases up to 1.1 kept no journal, and moved the old files to a second folder, named like this.
+#: Releases up to 8986dda kept no journal, and moved the old files to a folder named like this.
 _SET_ASIDE = ".starclust-old-"
 
 
@@ -158,8 +158,8 @@ def recover(
     directory
         The output directory. Nothing is done if it cannot be changed.
     is_output
-        A hidden folder without the lock file is from release 1.0, or else the user's. Of its files,
-        only those count that bear starclust's mark or have a name for which this holds.
+        Tells the names of output files. A scratch folder without a lock file may be from release
+        1.0, or the user's own. So only files with such a name, or with starclust's mark, are taken.
     inputs
         Files that stay where they are.
     """

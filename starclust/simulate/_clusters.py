@@ -119,17 +119,17 @@ class Radial(ClusterModel):
         Density is proportional to ``r**-alpha``; 0 is uniform. It must be below the number of
         dimensions.
     distance : Quantity, optional
-        For a field with ``astrometry=True``, as are the next six. By default 1 kpc.
+        By default 1 kpc. This and all following parameters need a field with ``astrometry=True``.
     proper_motion : Quantity, optional
         The motion of the centre, east and north in ICRS.
     radial_velocity : Quantity, optional
-        By perspective it makes a wide cluster seem to shrink or grow. This and `proper_motion`
-        are by default those of a random young disc star at the cluster's place.
+        It causes the perspective contraction or expansion of a wide cluster. By default, this and
+        `proper_motion` are those of a random young disc star at the cluster's position.
     dispersion : Quantity, optional
         The members' velocity dispersion along each axis, by default 0.5 km/s.
     age : Quantity, optional
-        From 3 Myr to 16 Gyr. The members are drawn from the nearest built-in isochrone. This or
-        either of the next two gives all stars of the field Gaia's BP and RP. By default 300 Myr.
+        From 3 Myr to 16 Gyr. By default 300 Myr. The members are drawn from the nearest built-in
+        isochrone. Setting `age`, `a_v` or `metallicity` adds Gaia's BP and RP for all stars.
     a_v : float, optional
         The mean extinction in V, in magnitudes. By default that of the field at its distance.
     metallicity : float, optional
@@ -297,6 +297,8 @@ class King(ClusterModel):
         _check_range("tidal_ratio", self.tidal_ratio, 1, np.inf)
 
     def _draw(self, ndim: int, rng: Generator) -> Floats:
+        # Shells in core radii, fine in the core and wider outside. With King's (1962) z, the
+        # density is (1 / z - 1)^2 on the sky, and (arccos(z) / z - sqrt(1 - z^2)) / z^2 in space.
         edges = np.sinh(np.linspace(0, np.arcsinh(self.tidal_ratio), KING_STEPS + 1))
         radii = (edges[1:] + edges[:-1]) / 2
         z = np.sqrt((1 + radii**2) / (1 + self.tidal_ratio**2))

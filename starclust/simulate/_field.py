@@ -57,7 +57,7 @@ def field(
         Side of the field. On the sky this and the clusters' lengths are angles. In the plane they
         are all plain numbers or all Quantities.
     gradient : bool
-        Let the density of field stars fall 21-fold towards +y (north), as
+        Let the density of field stars fall by a factor of 21 towards +y (north), as
         ``1 / (y + 0.55 * size)``.
     patchiness : float
         Fractional rms of a log-normal modulation of the field, such as patchy extinction causes.
@@ -89,7 +89,18 @@ def field(
         ``parallax``, their ``*_error``, ``phot_g_mean_mag``, and ``meta["true_astrometry"]``: the
         pmra, pmdec and parallax of each cluster's centre. `photometry` adds ``phot_bp_mean_mag``,
         ``phot_rp_mean_mag``, each band's ``*_flux_over_error``, and ``meta["true_parameters"]``:
-        each cluster's ``log_age``, ``a_v``, ``distance`` in pc and ``mass`` in solar masses.
+        each cluster's ``log_age``, ``a_v``, ``distance`` in pc and ``mass`` in solar masses. ECSV
+        files keep these metadata, but FITS files do not.
+
+    Notes
+    -----
+    With `astrometry`, the field stars come from a simple Galaxy of three rotating discs, a halo and
+    a layer of dust, seen along the field's central line of sight. A cluster is as deep as it is
+    wide, and its members share one space velocity. Errors are Gaussian, with no outliers.
+
+    With `photometry`, members follow Kroupa's mass function, with 40% binaries and a spread of 5%
+    in extinction. A cluster's ``n_stars`` counts only those brighter than the limit, but its true
+    ``mass`` includes the fainter ones.
 
     Examples
     --------

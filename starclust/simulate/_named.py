@@ -38,7 +38,9 @@ def model(name: str, *, seed: Seed = None) -> Table:
     Parameters
     ----------
     name : str
-        One of `MODELS`, such as ``"R1.0_100"``.
+        One of `MODELS`, such as ``"R1.0_100"``. The letter gives the kind: ``R`` for `Radial` with
+        its slope, ``F`` for `Fractal` with its dimension, ``E`` for `Elliptical` with its axis
+        ratio, or ``D`` for `Doughnut`. The last number is that of the members.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same table.
 

@@ -25,7 +25,7 @@ from starclust.survey._output.rereading import describe_source
 from starclust.survey._output.result import SurveyResult
 from starclust.survey._run.engine import ClusterError, Engine
 from starclust.survey._run.job import Job, json_writer
-from starclust.survey._run.schedule import HOPELESS, Schedule
+from starclust.survey._run.schedule import MOST_FAILURES, Schedule
 from starclust.survey._run.workspace import claim
 from starclust.survey._tiling.tiles import WIDEST_MARGIN
 
@@ -68,9 +68,11 @@ def find_clusters(
     directory : str or path
         The directory for the results, and for the work in progress.
     method : str or finder, optional
-        As for `starclust.find_clusters`. It is applied to each tile, and so is its ``false_alarm``.
+        As for `starclust.find_clusters`, but not ``"auto"``. Its ``false_alarm`` applies to each
+        tile; ``clusters.meta["expected_false"]`` is the number to expect in the whole survey.
     background : str or `~astropy.units.Quantity`
-        ``"local"``, ``"global"`` for one level in each tile, or a density.
+        ``"local"``, ``"global"`` for one constant in each tile, or a density. A control field
+        cannot be used.
     background_scale : `~astropy.units.Quantity`, optional
         As for `starclust.find_clusters`.
     footprint : MOC, region or path, optional
@@ -81,22 +83,24 @@ def find_clusters(
     tile_stars : int
         Tiles are divided until they hold at most this many stars, margin included.
     margin : `~astropy.units.Quantity`, optional
-        The least margin, and so the radius of the clusters that every tile sees whole. A tile's
-        margin is otherwise a fifth of its side.
+        The smallest margin around a tile, at most 12 degrees. By default it is a tenth to a fifth
+        of the tile's side. A cluster is complete if its radius is within the margin; a larger one
+        is flagged ``large``, and a much larger one is taken for background. Tiles are never made
+        smaller than this, so in dense fields a wide margin costs memory and time.
     workers : int, optional
         The number of local worker processes; by default one for each core, if memory allows.
     scheduler : str or ``distributed.Client``, optional
         An existing Dask cluster to use instead. Its workers must share the file system.
     overwrite : bool
-        Whether the results of a different catalogue or different options may be replaced. They
-        stay whole until the new ones are written. An input is never replaced.
+        Whether the results of a different catalogue, options or version may be replaced. They are
+        kept until the new ones are written. An input is never replaced.
     template, template_frame : optional
         As for `starclust.find_clusters`. How the counts depend on the map is fitted in each tile.
     merge_radius : `~astropy.units.Quantity`, optional
         As for `starclust.find_clusters`; by default each tile takes it from its stars.
     known : table or path, optional
         Known clusters to name the detections after, as in `~starclust.analysis.match_known`.
-        Adding or changing the list searches nothing again.
+        Adding or changing the list does not repeat the search.
 
     Returns
     -------
@@ -116,7 +120,9 @@ def find_clusters(
 
     Notes
     -----
-    :ref:`surveys` has an example, and explains the tiles and the files.
+    Whatever a method derives from the data, such as a bin size, is derived in each tile. The result
+    does not depend on the number of workers. The rows of all members must fit in memory.
+    :ref:`surveys` has an example.
     """
     for module in ("distributed", "astropy_healpix", "mocpy"):
         require(module, "survey")
@@ -149,9 +155,9 @@ def find_clusters(
     if known is not None:  # a fault in the list should show before the search
         name_clusters(QTable({"ra": [], "dec": []}), [], [], known)
 
-    # Do it, or what an earlier run left of it.
+    # Run the job, or the part that an earlier run did not finish.
     inputs = source.files | _storage.files_among(finder, footprint, template, known)
-    with claim(_after_a_trial(job, source), source, inputs, overwrite) as workspace:
+    with claim(_with_position_columns(job, source), source, inputs, overwrite) as workspace:
         job = workspace.job
         with Engine(job, scheduler, workers) as engine:
             if workspace.is_new:
@@ -170,13 +176,13 @@ def find_clusters(
             result = publish(workspace, source, engine, summaries, tiles, records, errors, known)
         if not errors:
             workspace.tidy()
-    for tile, text in list(errors.items())[:HOPELESS]:
+    for tile, text in list(errors.items())[:MOST_FAILURES]:
         warn(f"Tile {tile.name} failed, so the result is incomplete. {text}")
     return result
 
 
-def _after_a_trial(job: Job, source: Source) -> Job:
-    """Read the first rows, to show a slip in the options at once and to settle the columns."""
+def _with_position_columns(job: Job, source: Source) -> Job:
+    """Read the first rows, to choose the position columns and to find wrong options early."""
     if not source.pieces:
         return job
     columns = job.selection.load(source.pieces[0].head())[0].columns
@@ -188,7 +194,7 @@ def _check(background: Any, frame: Any, tile_stars: int, workers: Any, scheduler
     if not (is_named or isinstance(background, u.Quantity)):
         raise InputError(
             "The background of a survey is local, global or a density such as 1.5/arcmin2; one "
-            "control field cannot stand for all its tiles."
+            "control field cannot represent all its tiles."
         )
     if isinstance(frame, str) and frame.lower() in PLANE_FRAMES:
         raise InputError("A survey needs sky positions. For x and y, use 'starclust find'.")
@@ -207,6 +213,6 @@ def _margin(margin: u.Quantity | None) -> float:
     arcmin = Frame(u.arcmin).length(margin, "margin")
     if arcmin * u.arcmin > WIDEST_MARGIN:
         raise InputError(
-            f"margin can be at most {WIDEST_MARGIN:g}, for a tile to fit one projection."
+            f"margin can be at most {WIDEST_MARGIN:g}, so that a tile fits in one projection."
         )
     return arcmin

@@ -202,7 +202,7 @@ def test_the_cluster_of_these_tests_listens_on_loopback_only(client):
 
 
 def test_a_scheduler_without_workers_says_what_it_waits_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "_PATIENCE", 0.05)
+    monkeypatch.setattr(engine, "_CHECK_SECONDS", 0.05)
     notes = []
     with loopback_cluster(0) as cluster, warnings.catch_warnings():
         warnings.simplefilter("always", StarclustWarning)
@@ -224,7 +224,7 @@ def test_a_scheduler_without_workers_says_what_it_waits_for(tmp_path, monkeypatc
 )
 @pytest.mark.parametrize("is_late", [False, True])
 def test_a_worker_without_this_starclust_is_refused(package, fault, is_late, tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "_PATIENCE", 0.2)
+    monkeypatch.setattr(engine, "_CHECK_SECONDS", 0.2)
     (tmp_path / "starclust.py").write_text(package)
     with loopback_cluster(0) as cluster, ExitStack() as stack, warnings.catch_warnings():
         address = cluster.scheduler_address

@@ -16,7 +16,8 @@ from starclust.analysis._observables import Observables
 from starclust.analysis._report.digest import digest_of
 
 FILE = "report.html"
-# The stars get what the rest of the page leaves of this many bytes, and at least the second number.
+# The page should stay under 15 MB. The stars are thinned to fit into what the rest of the page
+# leaves of `MOST_BYTES`, but always get `FEWEST_STAR_BYTES`. Both were chosen by judgement.
 MOST_BYTES, FEWEST_STAR_BYTES = 14_000_000, 2_000_000
 
 

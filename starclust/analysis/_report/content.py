@@ -13,6 +13,7 @@ from starclust._results.summary import headline, one_line
 from starclust.analysis._measurements import Dossier
 from starclust.analysis._report.digest import Entry
 
+#: The King profile is drawn through this many points.
 CURVE_POINTS = 40
 #: A view is this many times as wide as the area that it is to show.
 MARGIN = 1.04

@@ -20,7 +20,7 @@ from starclust.analysis._measurements import FLAGS
 
 #: What the flags of a search mean; `FLAGS` has those of an inspection.
 SEARCH_FLAGS = {
-    "edge": "it reaches the edge of the field, so its size and its members are those of a part",
+    "edge": "it reaches the edge of the field, so only a part of it may have been measured",
     "poor_background": "little field surrounds it, so its background and its count are uncertain",
     "repeats": "some of its rows lie at one position, and count as one star",
     "spike": "its stars lie on thin straight lines, so it may be a diffraction spike or a trail",
@@ -132,7 +132,11 @@ def _position(findings: Findings, found: QTable) -> list[Entry]:
 
 
 def _members_and_radius(findings: Findings, found: QTable) -> list[Entry]:
-    """Return the search's count of members, and the radius that holds half of that count."""
+    """Return the search's count of members, and the radius that holds half of that count.
+
+    The inspection's ``n_members`` and ``r_half`` are often larger. They describe the whole King
+    profile, including the part beyond the boundary or the field.
+    """
     if findings.names_members:
         members, meaning = found["n_stars"], f"stars with a probability of at least {MEMBERSHIP}"
     else:

@@ -17,11 +17,12 @@ from starclust._plotting.maps import cluster_outlines
 from starclust._results import Findings
 from starclust.analysis._report.content import on_map
 
+# The colour of fitted curves.
 FIT = "#d55e00"
 MAP_PIXELS = 1024
 # Pixels for the labels of Dec, so that the map keeps its size when they change.
 SKY_MARGIN = 80
-# The map runs from white to a grey that leaves the stars visible.
+# The map uses only this many of the lightest of 256 greys, so that the stars stay visible.
 SHADES, UNOBSERVED = 75, "#e8eef4"
 # The boundaries are simplified until they have at most this many corners in all.
 MOST_CORNERS = 50_000
@@ -33,7 +34,7 @@ def library() -> str:
 
 
 def document(findings: Findings, labels: dict[str, str]) -> Any:
-    """Return the panels for the stars' columns, whose names for people are given by key."""
+    """Return the panels as a Bokeh document. `labels` has the axis label of each star column."""
     keys = [*labels, "row", "id", "cluster", "probability", "radius", "rug", "fill", "size"]
     stars = _source("stars", *keys)
     length = _in(findings.frame.unit)
@@ -66,6 +67,7 @@ def _source(name: str, *columns: str) -> models.ColumnDataSource:
 
 
 def _in(unit: Any) -> str:
+    """Return the end of an axis label, such as " (arcmin)"."""
     return f" ({unit})" if str(unit) else ""
 
 
@@ -139,6 +141,13 @@ def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
     _density(findings, panel)
     _scatter(panel, stars, "x", "y")
 
+    _outlines(findings, panel)
+    _labels(panel)
+    return panel
+
+
+def _outlines(findings: Findings, panel: figure) -> None:
+    """Draw the clusters' outlines, simplified until they have few enough corners."""
     shapes = np.array(cluster_outlines(findings), dtype=object)
     tolerance = findings.density._grid.pixel / 8
     for _ in range(12):
@@ -156,6 +165,10 @@ def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
     }
     source = models.ColumnDataSource(columns, name="boundaries")
     panel.multi_line("xs", "ys", source=source, color="color", line_width="width")
+
+
+def _labels(panel: figure) -> None:
+    """Add the empty layer in which sky.js places the clusters' labels."""
     style: dict[str, Any] = {
         "anchor": "center",
         "text_font_size": "12px",
@@ -166,7 +179,6 @@ def _sky(findings: Findings, stars: models.ColumnDataSource) -> figure:
         "padding": 1,
     }
     panel.text(source=_source("labels", "x", "y", "text"), **style)
-    return panel
 
 
 def _as_one_line(shape: Shape) -> Floats:

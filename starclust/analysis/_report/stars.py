@@ -34,7 +34,7 @@ SIZE_SAMPLE = 1000
 
 
 class StarColumn(NamedTuple):
-    """A number for each row of the catalogue: its key in the script, and its name for people."""
+    """A number for each row of the catalogue, with its key in the script and its axis label."""
 
     key: str
     label: str
@@ -85,7 +85,10 @@ def sample(
     columns: list[StarColumn],
     room: int,
 ) -> dict[str, Any]:
-    """Return, in about `room` bytes, the stars and for each view those that it shows."""
+    """Return the stars' columns, and which stars each view shows, in about `room` bytes.
+
+    There is one view for each cluster, and a last one for the whole field.
+    """
     rng = np.random.default_rng(0)
     around = [_around(findings, dossier) for dossier in dossiers]
     searched = np.flatnonzero(findings.is_searched)
@@ -103,6 +106,7 @@ def sample(
     kept_likely = _shared(n_likely, most - min(FIELD_SHARE * most, wanted.sum()))
     kept_field = _shared(wanted, most - kept_likely.sum())
 
+    # Draw that many stars for each view.
     likely = [
         rng.choice(view.rows[view.is_likely], count, replace=False)
         for view, count in zip(around, kept_likely, strict=True)
@@ -158,7 +162,10 @@ def _around(findings: Findings, dossier: Dossier) -> _View:
 
 
 def _shared(wanted: Ints, total: float) -> Ints:
-    """Cut the largest of some numbers to one level, so that together they come to `total`."""
+    """Cap some numbers at one level, so that they add up to at most `total`.
+
+    For example, 10, 50 and 90 with a total of 70 become 10, 30 and 30.
+    """
     rising = np.sort(wanted)
     levels = (total - (np.cumsum(rising) - rising)) / np.arange(len(rising), 0, -1)
     return np.minimum(wanted, int(levels.max(initial=0)))

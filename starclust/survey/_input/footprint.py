@@ -51,7 +51,7 @@ def as_footprint(given: Any) -> Footprint:
     frame = Frame.around(np.concatenate([_anchors(member) for member in members]))
     shape = region_to_shape(members, frame)
     if np.hypot(*shapely.get_coordinates(shape).T).max() > _FARTHEST_REGION:
-        raise InputError("The regions leave in most of the sky. Give such a footprint as a MOC.")
+        raise InputError("The regions span most of the sky. Give such a footprint as a MOC.")
     return _Polygons(shape, frame)
 
 

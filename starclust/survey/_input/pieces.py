@@ -17,10 +17,12 @@ from starclust._io.fits import chosen_tables, read_fits
 from starclust._io.parquet import count_rows, read_parquet
 from starclust._io.tables import Chooser
 
-#: Either keeps the memory for reading a piece well below that for searching a tile.
+#: The limits of a piece. Reading one then takes much less memory than searching a tile.
 PIECE_ROWS = 2_000_000
 PIECE_BYTES = 2**27
 _SAMPLE_ROWS = 1000
+#: A FITS file consists of blocks of this many bytes.
+_FITS_BLOCK = 2880
 
 
 class Piece(ABC):
@@ -133,7 +135,8 @@ class _FitsRows(_FileRows):
             data = mapped if rows is None else mapped[rows]
             header["NAXIS2"] = len(data)
             headers = (primary.tostring() + header.tostring()).encode()
-            return read_fits(b"".join([headers, data.data, bytes(-data.size % 2880)]), "", 1)
+            padding = bytes(-data.size % _FITS_BLOCK)
+            return read_fits(b"".join([headers, data.data, padding]), "", 1)
 
 
 @dataclass(frozen=True)
@@ -180,7 +183,8 @@ def _divide_fits(path: Path, hdu: int | str | None) -> list[FilePiece]:
         for index in chosen_tables(hdus, path.name, hdu):
             header = hdus[index].header
             is_whole = path.stat().st_size >= hdus.fileinfo(index)["datLoc"] + hdus[index].size
-            if header["XTENSION"] != "BINTABLE" or header["PCOUNT"] or not is_whole:
+            has_heap = header["PCOUNT"] > 0  # of variable-length arrays, outside the rows
+            if header["XTENSION"] != "BINTABLE" or has_heap or not is_whole:
                 return []
             spans = _spans(header["NAXIS2"], rows_in_piece(header))
             pieces += [_FitsRows(path, *span, index) for span in spans]

@@ -130,7 +130,7 @@ def scales(carried: list[list[str]], wanted: list[list[str]]) -> list[float]:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather the text of warnings, which a worker has nobody to show to."""
+    """Collect the text of warnings, so that a worker can pass them on to the user."""
     messages: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", StarclustWarning)
@@ -207,7 +207,10 @@ class Selection:
         stars = Stars(healpix.cells_of(positions), positions, rows[usable], values)
         units = {name: real_unit(table[name].unit) for name in carried} | _settled_units(astrometry)
         summary = Summary(
-            *(n_rows, len(rows), len(catalog.rows), len(stars)),
+            n_rows=n_rows,
+            n_selected=len(rows),
+            n_usable=len(catalog.rows),
+            n_stars=len(stars),
             span=[int(stars.cells.min()), int(stars.cells.max())] if len(stars) else [],
             columns=list(catalog.columns),
             remarks=remarks,
@@ -320,13 +323,13 @@ def review(summaries: list[Summary]) -> None:
     )
     for count, fault in [
         (n_rows, "The catalogue has no rows. Check that it is the right one."),
-        (n_selected, f"where (--where) selects none of the {n_rows:,} rows. Loosen it."),
+        (n_selected, f"where (--where) selects none of the {n_rows:,} rows. Relax the condition."),
         (n_usable, "No row has a position. Choose other columns (--columns)."),
         (n_stars, "No star lies inside the footprint. Check that it is the right one."),
     ]:
         if not count:
             raise InputError(fault)
-    # A piece from near RA = 0 looks as if it were in hours; a catalogue is only if all of it does.
+    # A doubt counts only if every piece raises it: one near RA = 0 looks as if it were in hours.
     loaded = [s for s in summaries if s.n_usable]
     doubts = [d for d in loaded[0].doubts if all(d in s.doubts for s in loaded)]
     # The notes on measured columns differ from piece to piece only in their figures.

@@ -9,7 +9,6 @@ from astropy.table import QTable
 from astropy.visualization.wcsaxes import WCSAxes
 from astropy.visualization.wcsaxes.frame import EllipticalFrame
 from astropy.wcs import WCS
-from matplotlib import patheffects
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -18,6 +17,7 @@ from starclust._base import Floats
 from starclust._field import Frame
 from starclust._field.field import WIDEST_RADIUS
 from starclust._geometry.grid import Grid
+from starclust._plotting.figures import HALO
 from starclust._plotting.maps import BOUNDARY_COLOR
 from starclust._storage.ds9 import Ring
 from starclust.survey._output.maps import SkyMap
@@ -34,7 +34,6 @@ _MOST_TILES = 2000
 _MARKER = 4.0
 #: In points. The label of a larger cluster goes inside it, so that it stays on the map.
 _HIGHEST_LABEL = 8.0
-_HALO = [patheffects.withStroke(linewidth=2, foreground="white")]
 _FAILED_COLOR = "#6a3d9a"
 
 
@@ -50,8 +49,7 @@ def survey_overview(
     figure = _plotting.new_figure(max(width * scale, 4.5) + 1.7, height * scale + 1.2, "compressed")
     frame = {"frame_class": EllipticalFrame} if is_whole else {}
     ax = figure.add_subplot(projection=wcs, **frame)
-    no_findings: Any = None
-    image = _plotting.draw_density(ax, no_findings, _image(sky, wcs))
+    image = _plotting.draw_density(ax, _image(sky, wcs))
     ax.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5), autoscale_on=False)
     _plotting.draw_colorbar(ax, image, u.arcmin**-2)
     _label_axes(ax, is_whole)
@@ -103,7 +101,7 @@ def _label_axes(ax: WCSAxes, is_whole: bool) -> None:
     for coordinate, name in zip(ax.coords, names, strict=True):
         coordinate.set_auto_axislabel(False)
         coordinate.set_axislabel(name)
-        coordinate.set_ticklabel(size="small", exclude_overlapping=True, path_effects=_HALO)
+        coordinate.set_ticklabel(size="small", exclude_overlapping=True, path_effects=HALO)
     if is_whole:
         ax.coords[0].set_ticks(spacing=60 * u.deg)
         ax.coords[0].set_ticklabel(size="x-small", color="0.3")
@@ -149,7 +147,7 @@ def _draw_clusters(
     )
     loops = [ring.vertices for ring in rings if not is_small[ring.cluster - 1]]
     _draw_loops(ax, loops, color=BOUNDARY_COLOR, linewidth=width)
-    style = {"color": BOUNDARY_COLOR, "fontsize": 8, "ha": "center", "path_effects": _HALO}
+    style = {"color": BOUNDARY_COLOR, "fontsize": 8, "ha": "center", "path_effects": HALO}
     for number, spot, radius in zip(clusters["id"][:_MOST_LABELS], spots, radii, strict=False):
         lift = min(radius, _HIGHEST_LABEL) + 2
         ax.annotate(str(number), spot, (0, lift), textcoords="offset points", **style)

@@ -159,7 +159,11 @@ class SkyMap:
         return np.where(found, np.append(values, np.nan)[index], np.nan)
 
     def write(self, path: Path) -> None:
-        """Write the map in the FITS convention for HEALPix."""
+        """Write the map in the FITS convention for HEALPix.
+
+        Unobserved cells are NaN. healpy expects its own mark, so its users need
+        ``np.nan_to_num(healpy.read_map(path), nan=healpy.UNSEEN)``.
+        """
         size = healpix.n_cells(self.order)
         is_partial = self.order >= _PARTIAL_ORDER and len(self.cells) < _PARTIAL_SHARE * size
         density, coverage = self.density, self.coverage

@@ -37,7 +37,10 @@ class Membership(NamedTuple):
 
 
 def member_rows(clusters: list[Sighting], with_probability: bool) -> Table:
-    """Return the ``cluster_id``, input ``row`` and any probability of members, in input order."""
+    """Return the ``cluster_id``, input ``row`` and any probability of members, in input order.
+
+    For a folder, the rows are counted through all its files, in the order of their names.
+    """
     rows = np.concatenate([np.zeros(0, np.int64), *(cluster.rows for cluster in clusters)])
     ids = np.repeat(np.arange(len(clusters)) + 1, [len(cluster.rows) for cluster in clusters])
     order, probability = np.argsort(rows), None
@@ -115,7 +118,7 @@ def _warn_of_mixed_units(parts: list[Table]) -> None:
 
 
 def read_rings(hdus: fits.HDUList, clusters: Table) -> list[Ring] | None:
-    """Return the boundaries of some clusters; None if the file is from a release up to 1.1."""
+    """Return the boundaries of some clusters; None for a file from a release up to 8986dda."""
     if "RINGS" not in hdus:
         return None if len(clusters) else []
     ids, are_outer, lengths = native(hdus["RINGS"].data).T

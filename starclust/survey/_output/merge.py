@@ -89,8 +89,8 @@ def _precedence(candidate: _Candidate) -> tuple[float, ...]:
     sighting = candidate.sighting
     if sighting.probabilities is None:
         return sighting.is_cut, not candidate.is_home, -sighting.values["significance"]
-    # Members tell how complete a view is, whichever pass it is from. One that is cut goes first
-    # only if a whole one would not repeat it.
+    # More members mean a more complete view, in whichever pass. A view that is cut off goes first
+    # only if it has so many more that the whole view does not hold `_SAME` of them.
     size = len(sighting.rows) * (_SAME if sighting.is_cut else 1)
     return _is_doubtful(sighting), not candidate.is_home, -size
 
@@ -148,7 +148,10 @@ def _repeats(sighting: Sighting, rivals: list[Sighting], n_shared: Ints) -> bool
 
 
 def _without(sighting: Sighting, other: Sighting) -> Sighting:
-    """Give up the area and the stars that a neighbour from another tile has."""
+    """Return a sighting less the stars that another has, and less its area if that defines them.
+
+    The counts are updated, but the significance stays as it was found.
+    """
     rows = np.setdiff1d(sighting.rows, other.rows, assume_unique=True)
     if (probabilities := sighting.probabilities) is not None:  # its boundary may overlap
         lost = np.intersect1d(sighting.rows, other.rows, assume_unique=True)

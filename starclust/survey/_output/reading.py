@@ -53,7 +53,7 @@ def _require(directory: Path, *names: str) -> None:
 
 
 def _rings_of_earlier_release(directory: Path) -> list[Ring]:
-    """Return the boundaries from the ds9 file, where alone releases up to 1.1 kept them."""
+    """Return the boundaries from the ds9 file. Releases up to 8986dda kept them only there."""
     _require(directory, "clusters.reg")
     with reporting_damage(directory / "clusters.reg"):
         text = (directory / "clusters.reg").read_text(encoding="utf-8")

@@ -56,7 +56,7 @@ class SurveyResult(TiledResult):
 
     @property
     def complete(self) -> bool:
-        """Whether no tile failed. Repeating the call tries the failed ones again."""
+        """True if no tile failed. Running the same survey again retries the failed tiles."""
         return not self.clusters.meta["failed_tiles"]
 
     @cached_property
@@ -67,8 +67,8 @@ class SurveyResult(TiledResult):
     def around(self, cluster: int, *, catalog: Any = None) -> Result:
         """Return one cluster with the stars around it, to plot or inspect like any other result.
 
-        Only its own tile's maps are read, and of the catalogue only the parts that may hold those
-        stars. Nothing is searched again.
+        This is also the way to a cluster's `~starclust.Result.cores`. It reads only the maps of one
+        tile and the nearby parts of the catalogue, and does not search again.
 
         Parameters
         ----------

@@ -54,7 +54,11 @@ def _expected_false(chance: float | None, subfields: list[Subfield]) -> float | 
     """Return the mean number of false clusters, if each search has a known `chance` of any.
 
     False clusters are Poisson events, so a search has -ln(1 - chance) of them on average. Those in
-    its margin are left to the neighbours.
+    its margin are left to the neighbours, so the total is
+
+        -ln(1 - chance) sum over searches of (stars in the core) / (stars in core and margin).
+
+    This counts chance alone, and not real features such as windows in the dust.
     """
     if chance is None:
         return None

@@ -1,4 +1,10 @@
-"""Run tasks on a Dask cluster: the user's, or one started here."""
+"""Run tasks on a Dask cluster: the user's, or one started here.
+
+A task is ``function(job, *arguments)``. On a worker it runs inside two wrappers:
+
+1. `_version_guard` checks that the worker has this version of starclust, and only then unpickles.
+2. `_attempt` catches any error of the task, and returns it as the outcome.
+"""
 
 import logging
 import os
@@ -19,13 +25,14 @@ from starclust.survey._run.job import Job
 _LOOPBACK = "127.0.0.1"
 #: Bytes to allow for each local worker: what a tile of a million stars takes, with room to spare.
 _WORKER_MEMORY = 2 * 2**30
-#: Each has one core, and leaves Ctrl-C to the command, which then stops it without a traceback.
+#: A local worker uses one core. It ignores Ctrl-C, so that the command can stop it cleanly.
 _WORKER_PROCESS = {
     "env": {"STARCLUST_THREADS": "1"},
     "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
 }
-#: Dask has glibc hand back every freed array at once. Faulting the pages in again for the next
-#: took 40% of the time of a search.
+#: Dask makes glibc return freed memory to the system at once. Getting it back for the next array
+#: took 40% of the time of a search. A user's own cluster gains from these settings too, in Dask's
+#: ``distributed.nanny.pre-spawn-environ``.
 _KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**30, "MALLOC_MMAP_THRESHOLD_": 2**25}
 #: Dask watches its processes many times a second, for a dashboard and limits not used here.
 _NO_WATCHING = {
@@ -35,9 +42,9 @@ _NO_WATCHING = {
     "distributed.worker.profile.enabled": False,
 }
 _CONNECT_SECONDS = 10
-#: Whenever no task has ended for so many seconds, the workers of a user's cluster are looked at.
-_PATIENCE = 3
-#: What a process is asked for, through the standard library, as it may not have starclust.
+#: If no task has ended for this many seconds, check that the user's cluster has workers.
+_CHECK_SECONDS = 3
+#: The name of the version for `pkgutil.resolve_name`, which even a worker without starclust has.
 _VERSION = "starclust:__version__"
 #: Tasks collect their warnings and limit BLAS, both of which are settings of the whole process.
 _ONE_AT_A_TIME = threading.Lock()
@@ -48,6 +55,7 @@ class ClusterError(InputError):
 
 
 def _mismatch(who: str, found: object) -> ClusterError:
+    """Return the error for a worker that reported `found`: its version, or its import error."""
     fault = f"has starclust {found}" if isinstance(found, str) else f"cannot import it ({found})"
     return ClusterError(
         f"This is starclust {__version__}, but {who} {fault}. Install the same version for every "
@@ -69,11 +77,12 @@ def _attempt(function: Callable[..., Any], job: Job, *arguments: Any) -> Any:
             return error
 
 
-def _envelope() -> Callable[[bytes, bytes], tuple[object, Any]]:
-    """Return a function that runs a pickled task, and gives the worker's version with the outcome.
+def _version_guard() -> Callable[[bytes, bytes], tuple[object, Any]]:
+    """Return a function that runs a pickled task, and returns the worker's version and the outcome.
 
-    A worker dies of a task that it cannot unpickle. Being nested, this one travels as its code and
-    needs only the standard library, so a worker without starclust lives to say so.
+    A worker crashes on a task that it cannot unpickle. A nested function is pickled as code, not as
+    a name to import, and this one needs only the standard library. So a worker without starclust
+    can still run it, and report what is wrong.
     """
     wanted, name = __version__, _VERSION
 
@@ -107,7 +116,7 @@ class Engine:
         self._resources.close()
 
     def connect(self) -> Any:
-        """Return the client."""
+        """Return the Dask client, and start or check the cluster on the first call."""
         if self._client is None:
             is_client = isinstance(self._scheduler, self._dask.Client)
             self._client = self._scheduler if is_client else self._new_client()
@@ -130,21 +139,22 @@ class Engine:
         """Refuse workers with another version of starclust. Later ones are checked by each task."""
         answers = self._client.run(pkgutil.resolve_name, _VERSION, on_error="return")
         for address, found in answers.items():
-            # One that has just left does not matter.
+            # An OSError comes from a worker that has just left, which does not matter.
             if found != __version__ and not isinstance(found, OSError):
                 raise _mismatch(f"the worker {address}", found)
 
     def _next(self, ended: "queue.Queue[Any]") -> Any:
-        """Return the next future to end, and say so if there is no worker to wait for."""
+        """Wait for the next future to end. Warn once if the user's cluster has no workers."""
         while True:
             with suppress(queue.Empty):
-                return ended.get(timeout=_PATIENCE)
+                return ended.get(timeout=_CHECK_SECONDS)
             if not self._scheduler or self._client.status != "running":
                 continue
             with suppress(OSError):  # a lost connection ends every future
-                was_waiting, self._is_waiting = self._is_waiting, not self._client.nthreads()
+                was_waiting = self._is_waiting
+                self._is_waiting = not self._client.nthreads()  # it has an entry for each worker
                 if self._is_waiting and not was_waiting:
-                    # A cluster that scales with demand starts its workers only now, so wait on.
+                    # A cluster that scales with demand may yet start some, so keep waiting.
                     address = self._client.scheduler.address
                     warn(
                         f"Waiting for workers: the scheduler at {address} has none. Start some "
@@ -153,6 +163,7 @@ class Engine:
 
     @contextmanager
     def _local_cluster(self) -> Iterator[Any]:
+        """Start a cluster that listens only on loopback. A single worker runs in this process."""
         memory = require("distributed.system", "survey").MEMORY_LIMIT
         workers = self._workers or max(1, min(thread_count(), memory // _WORKER_MEMORY))
         processes = _WORKER_PROCESS if workers > 1 else {"processes": False}
@@ -179,13 +190,18 @@ class Engine:
         if not tasks:
             return
         client = self.connect()
-        # The job travels once, and unlike scattered data it outlives the worker that holds it.
-        pickled, run = require("cloudpickle", "survey").dumps, _envelope()
+        pickled = require("cloudpickle", "survey").dumps
+
+        # Send the job once, as the result of a task. Dask can make that again if the worker that
+        # holds it dies, which it cannot do for scattered data.
         job = client.submit(bytes, pickled(self._job), pure=False)
+        guarded = _version_guard()
         futures = {
-            client.submit(run, job, pickled((_attempt, function, task)), pure=False): index
+            client.submit(guarded, job, pickled((_attempt, function, task)), pure=False): index
             for index, task in enumerate(tasks)
         }
+
+        # Collect the outcomes. If the caller stops early, cancel the rest.
         ended: queue.Queue[Any] = queue.Queue()
         try:
             for future in futures:
@@ -198,6 +214,7 @@ class Engine:
                 client.cancel(list(futures))
 
     def _outcome(self, future: Any) -> Any:
+        """Return the result or the error of a task; raise only if the cluster is at fault."""
         try:
             version, outcome = future.result()
         except self._dask.KilledWorker:
@@ -223,7 +240,10 @@ class Engine:
         *,
         here: bool = False,
     ) -> list[Any]:
-        """Return the results of tasks that must all succeed; run `here` if they hold a table."""
+        """Return the results of some tasks in order, or raise the first error.
+
+        With `here` they run in this process, which saves sending a table in memory to the workers.
+        """
         if here:
             return [function(self._job, *task) for task in progress(tasks, description)]
         results: list[Any] = [None] * len(tasks)

@@ -18,7 +18,7 @@ from starclust.survey._run.job import Job, load_json
 
 #: Kept for the record. A later version resumes the work of an earlier one.
 VERSION = "the version of starclust"
-#: Releases up to 1.1 recorded neither of these.
+#: Releases up to 8986dda recorded neither of these.
 _NAME, _CONTENT = "the catalogue's name", "the catalogue's content"
 #: In bytes: how much of a catalogue is read to tell it from another, in blocks of what size.
 #: Chosen by judgement, to take about a second on a local disk.
@@ -91,7 +91,10 @@ def identify(job: Job, source: Source) -> dict[str, str]:
 
 
 def is_certain(before: dict[str, str]) -> bool:
-    """Whether finished tiles in which `changes` finds none would surely come out the same again."""
+    """Whether earlier work is known to come from this version, and from the same file content.
+
+    If so, and `changes` finds nothing, searching its tiles again would give the same result.
+    """
     return before[VERSION] == __version__ and _CONTENT in before
 
 

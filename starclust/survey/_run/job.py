@@ -70,7 +70,7 @@ class Job:
         return self.state / layout.NEXT_MAPS if self.is_aside else self.output / layout.MAPS
 
     def save(self, folder: Path, writers: Writers) -> None:
-        """Write a task's files, unless it has outlived its run and another has the folder."""
+        """Write a task's files, unless another survey has taken the folder since the task began."""
         if load_json(self.state / "job.json") != self.identity:
             raise InputError(f"Another survey has taken over {self.output}.")
         write_files(folder, writers, overwrite=True, tidy=False)

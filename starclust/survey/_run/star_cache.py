@@ -75,7 +75,7 @@ class _Stored(ABC):
 
 @dataclass(frozen=True)
 class _Copy(_Stored):
-    """A piece whose stars are copied, in the order of their cells."""
+    """A piece whose stars are copied in the order of their cells: 28 bytes each, and any values."""
 
     @staticmethod
     def arrays(stem: str, stars: Stars) -> dict[str, np.ndarray]:
@@ -101,7 +101,7 @@ class _Copy(_Stored):
 
 @dataclass(frozen=True)
 class _Partition(_Stored):
-    """A piece that is read where it lies. Any order of its rows is right, and HEALPix's is fast."""
+    """A piece that is read from its own file. Rows may have any order; HEALPix order is fastest."""
 
     piece: Piece
 

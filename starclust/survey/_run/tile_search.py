@@ -35,15 +35,16 @@ from starclust.survey._tiling.tiles import RIM, Tile, TurnedFrame, reach_of, rep
 
 # The constants were chosen by judgement.
 
-#: If fewer distinct stars than this cannot be searched, they are a scrap at the edge of the survey,
-#: not a fault.
-_SCRAP = 50
-#: Stars lie in separate subfields if they occupy under this share of a grid of so many cells a
-#: side, and yet a typical occupied cell has several.
+#: If the search fails on fewer distinct stars than this, the tile is skipped and does not fail.
+#: It is then only a corner at the edge of the survey.
+_FEWEST_STARS = 50
+#: A tile is divided into subfields if its stars lie in small, separate pointings. On a grid of
+#: `_GRID_CELLS` a side, they then occupy less than `_SPARSE_SHARE` of the cells, and the median
+#: occupied cell has at least `_SEVERAL` stars.
 _SPARSE_SHARE = 0.03
 _GRID_CELLS = 48
 _SEVERAL = 5
-#: In arcminutes. Nothing is gained by looking closer at a heap of repeated positions.
+#: In arcminutes. This stops the division at many rows with one position.
 _SMALLEST_SUBFIELD = 0.1
 #: A projection is moved if that cuts the distance to the farthest star to this share.
 _WORTH_RECENTERING = 0.8
@@ -120,7 +121,7 @@ def _subfields(job: Job, tile: Tile, points: Floats) -> Iterator[tuple[Ints, Sha
 
 
 def _separate(points: Floats, chosen: Ints, window: Shape) -> Iterator[tuple[Ints, Shape]]:
-    """Close in on groups of stars that one map of the whole window could not resolve."""
+    """Divide some stars, again and again, into groups that each fill a fair part of their box."""
     low, high = np.reshape(window.bounds, (2, 2))
     extent = (high - low).max()
     grid = Grid.covering(low, high, extent / _GRID_CELLS, margin=0)
@@ -149,7 +150,7 @@ def _search(
 ) -> Findings | None:
     """Search some stars, which lie at `points` in the tile's frame, unless they are too few."""
     frame, footprint = _frame_for(tile, points), None
-    if job.finder._reads(catalog.table):  # motions, say, which a finder turns to a north-up plane
+    if job.finder._reads(catalog.table):  # it may read motions, which need north to be up
         frame = TurnedFrame.about(frame.center or ())
     if job.selection.footprint is not None:
         window = reproject(window, tile.frame, frame)
@@ -165,7 +166,7 @@ def _search(
         search = Search.prepare(field, *options, largest=tile.margin, template=job.template)
         return search.run(job.finder)._findings
     except InputError as error:
-        if len(np.unique(catalog.positions, axis=0)) >= _SCRAP:
+        if len(np.unique(catalog.positions, axis=0)) >= _FEWEST_STARS:
             raise
         if not tile.parallax:  # near stars are expected to be few, and the first pass had them
             warn(f"A few outlying stars could not be searched. {error}")
@@ -173,9 +174,9 @@ def _search(
 
 
 def _is_mapped(field: Field, template: Template) -> bool:
-    """Whether a template leaves more than a scrap of a field; if not, say so."""
+    """Whether a template covers enough of a field's stars for a search; warn if it does not."""
     n_mapped = shapely.intersects_xy(template.observed(field), *field.points.T).sum()
-    if n_mapped < min(_SCRAP, len(field.points)):
+    if n_mapped < min(_FEWEST_STARS, len(field.points)):
         warn(
             f"The template {template.name} misses these {len(field.rows):,} stars, or is blank "
             "there, so they are not searched. The frame of a HEALPix map can be set with "

@@ -51,9 +51,10 @@ class Pass(NamedTuple):
         return parallaxes >= _PARALLAX_SHARE * self.parallax
 
 
-#: The first pass is over all stars. The others give room to a cluster that reaches 10 pc, a typical
-#: tidal radius: at 5 mas that is 172 arcmin, and the widest margin serves up to the Hyades' 21 mas.
-#: In Gaia, only the stars beyond about 4 mas are few enough for tiles of that size.
+#: The first pass is over all stars. Near clusters are wider than its margins, so two more passes
+#: search only the near stars. Their margins hold a cluster of 10 pc, a typical tidal radius: the
+#: pass from 2 mas up to 5 mas (172 arcmin), and the pass from 5 mas up to the Hyades' 21 mas.
+#: In Gaia, only the stars with parallaxes above about 4 mas are few enough for such wide tiles.
 PASSES = (Pass(0, 0.0), Pass(2, 172.0), Pass(5, float(WIDEST_MARGIN.to_value(u.arcmin))))
 
 
