@@ -189,6 +189,18 @@ def test_the_page_fits_the_screen_and_its_ticks_are_ra_and_dec(browser, inspecte
         assert wcs.wcs_pix2world(east, y, 1)[1] == pytest.approx(float(text[:-1]), abs=1e-4)
 
 
+def test_the_ticks_of_the_profile_are_round_and_well_apart_at_any_zoom(browser, inspected):
+    browser.open(inspected.path)
+    assert len(browser.run("model('profile').left[0].ticker.ticks")) >= 3
+    for ends, expected in {
+        (0.003, 0.095): [0.005, 0.01, 0.02, 0.05],
+        (0.5, 3000): [1, 10, 100, 1000],
+        (4, 16): [5, 7, 10, 15],
+    }.items():
+        browser.run("model('profile').x_range.setv({{start: {}, end: {}}})".format(*ends))
+        assert browser.run("model('profile').below[0].ticker.ticks") == expected
+
+
 def test_hover_selection_zoom_and_csv(browser, inspected):
     from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 

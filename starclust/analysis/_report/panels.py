@@ -217,6 +217,8 @@ def _profile(findings: Findings, stars: models.ColumnDataSource) -> figure:
         x_axis_type="log",
         y_axis_type="log",
     )
+    for axis in panel.axis:  # report.js puts the ticks at round numbers
+        axis.ticker = models.FixedTicker(ticks=[])
     panel.axis.formatter = models.PrintfTickFormatter(format="%.4g")
     rings = _source("rings", "r", "density", "density_low", "density_high")
     panel.segment("r", "density_low", "r", "density_high", source=rings, color="black")

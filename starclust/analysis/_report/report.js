@@ -8,6 +8,8 @@ const MEMBER_COLORS = ["#8fd0f5", "#56b4e9", "#2f83c9", "#24509b", "#1b1464"];
 const FIELD_COLOR = "#8c8c8c", CHOSEN_COLOR = "#d55e00";
 // The share of the profile's height that the strip of stars takes.
 const STRIP = 0.12;
+// The ticks in one decade of a logarithmic axis, from fine to coarse, and how many a panel can show.
+const TICK_SERIES = [[1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]], MOST_TICKS = 6;
 
 function unpack({ type, data }) {
   const bytes = Uint8Array.from(atob(data), (letter) => letter.charCodeAt(0));
@@ -120,6 +122,31 @@ function span(key, fieldTail, memberTail) {
 }
 
 const frame = (name, x, y) => setRanges(model(name), x, y);
+
+// Round values for a logarithmic axis: the finest series of which at most MOST_TICKS are in view.
+// Bokeh's own are evenly spaced in a range of under two decades, and then overlap at one end.
+function logTicks(low, high) {
+  if (!(low > 0 && high > low && Number.isFinite(high))) return [];
+  const powers = [];
+  for (let power = Math.floor(Math.log10(low)); 10 ** power <= high; power++) powers.push(power);
+  const inView = (steps) =>
+    powers.flatMap((power) => steps.map((n) => Number(`${n}e${power}`))).filter((x) => x >= low && x <= high);
+  const series = TICK_SERIES.map(inView);
+  const ticks = series.find((each) => each.length <= MOST_TICKS) ?? series.at(-1);
+  if (ticks.length < 2) return [0.2, 0.8].map((share) => low * (high / low) ** share);
+  return ticks.filter((_, k) => k % Math.ceil(ticks.length / MOST_TICKS) === 0);
+}
+
+function keepLogTicks(range, axis) {
+  const place = () => (axis.ticker.ticks = logTicks(range.start, range.end));
+  for (const end of [range.properties.start, range.properties.end]) end.change.connect(place);
+}
+
+if (model("profile")) {
+  const { x_range: x, y_range: y, below, left } = model("profile");
+  keepLogTicks(x, below[0]);
+  keepLogTicks(y, left[0]);
+}
 
 function showProfile(view) {
   model("profile").visible = Boolean(view.rings);
