@@ -74,7 +74,8 @@ def measure(
     # Rank by significance, with the doubtful last, and leave out those with too few stars.
     is_doubtful = np.zeros(len(extents), dtype=bool)
     for is_flagged in detection.flags.values():
-        is_doubtful |= is_flagged
+        if not np.all(is_flagged):  # a flag on all, such as little_field, would hide the others
+            is_doubtful |= is_flagged
     order = np.lexsort((-values["significance"], is_doubtful))
     order = order[values.pop("n_distinct")[order] >= max(finder.min_members, 2)]
     ids = np.zeros(len(extents) + 1, dtype=np.int32)  # by extent; the last is that of owner -1
