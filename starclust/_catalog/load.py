@@ -130,6 +130,16 @@ def load_catalog(
     return replace(catalog, name=name, n_selected=None if counted is None else len(counted))
 
 
+def count_dimensions(source: Any, columns: Sequence[str] | None, ndim: int | None) -> int:
+    """Return the number of coordinates that `load_catalog` will give, without reading anything."""
+    if columns is None:
+        has_three = _is_plain_array(source) and source.shape[1:] == (3,)
+    else:  # ["x", "y", "z"] or "x, y, z"
+        names = [columns] if isinstance(columns, str) else list(columns)
+        has_three = len(str(names[0]).split(",") if len(names) == 1 else names) == 3
+    return 3 if has_three or ndim == 3 else 2
+
+
 def _is_plain_array(source: Any) -> bool:
     return isinstance(source, np.ndarray) and source.dtype.names is None
 

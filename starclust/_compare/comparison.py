@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 
 from starclust import _storage
 from starclust._base import InputError, progress, warn
+from starclust._catalog import count_dimensions
 from starclust._compare.matching import agreement
 from starclust._finders import METHODS, POSITIONAL, Finder
 from starclust._results.summary import counted
@@ -159,7 +160,8 @@ def compare_methods(
     if "method" in options:
         raise InputError("A comparison takes a list of methods, such as methods=['nn', 'mst'].")
     if methods is None:
-        finders = [METHODS[name] for name in usual_methods(3 if options.get("ndim") == 3 else 2)]
+        ndim = count_dimensions(catalog, options.get("columns"), options.get("ndim"))
+        finders = [METHODS[name] for name in usual_methods(ndim)]
     else:
         is_one = isinstance(methods, str) or not isinstance(methods, Iterable)
         finders = [] if is_one else [as_finder(method) for method in methods]

@@ -15,7 +15,7 @@ from starclust._background import Background, BackgroundLike, estimate_backgroun
 from starclust._background.template import Template
 from starclust._background.template.fitting import fit_template
 from starclust._base import InputError
-from starclust._catalog import load_catalog
+from starclust._catalog import count_dimensions, load_catalog
 from starclust._catalog.account import describe_input
 from starclust._field import Field, make_field
 from starclust._finders import Finder
@@ -94,8 +94,9 @@ def find_clusters(
         The astrometric solution for a catalogue of pixel positions. For an image, it replaces the
         image's own.
     ndim : {2, 3}, default 2
-        With 3, search in space. Give x, y and z, a SkyCoord with distances, or as `columns` two
-        angles and a distance or parallax. Sky positions become heliocentric Galactic x, y and z.
+        With 3, search in space, from x, y and z or from a SkyCoord with distances. Three `columns`
+        imply it; they may be two angles and a distance or parallax. Sky positions then become
+        heliocentric Galactic x, y and z.
     fwhm : float or `~astropy.units.Quantity`, optional
         The width of the stars in an image, in pixels or as an angle; by default measured.
     star_threshold : float, optional
@@ -130,7 +131,8 @@ def find_clusters(
     2, 1
     >>> inside = stars[result.labels == 1]
     """
-    asked = as_method(method, ndim)
+    n_dimensions = count_dimensions(catalog, columns, ndim)
+    asked = as_method(method, n_dimensions)
     inputs = files_among(catalog, background, footprint, wcs, template)
     if template is None:
         _refuse("a template", template_frame=template_frame)
@@ -149,7 +151,7 @@ def find_clusters(
     else:
         _refuse("an image", fwhm=fwhm, star_threshold=star_threshold)
         stars = load_catalog(catalog, columns=columns, frame=frame, unit=unit, ndim=ndim, **reading)
-    choice = choose(asked, stars, stars.rows, ndim)
+    choice = choose(asked, stars, stars.rows, n_dimensions)
     choice.finder._reads(stars.table)  # raises if its columns are missing
 
     # Lay the stars out on a plane, within the area that was observed.

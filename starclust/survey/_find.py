@@ -122,7 +122,18 @@ def find_clusters(
     -----
     Whatever a method derives from the data, such as a bin size, is derived in each tile. The result
     does not depend on the number of workers. The rows of all members must fit in memory.
-    :ref:`surveys` has an example.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astropy.coordinates import SkyCoord
+    >>> from starclust import simulate, survey
+    >>> corner = SkyCoord(45, 0, unit="deg")  # four tiles meet here
+    >>> cluster = simulate.King(n_stars=200, size=5 * u.arcmin)
+    >>> stars = simulate.field(cluster, size=10 * u.deg, center=corner, seed=1)
+    >>> result = survey.find_clusters(stars, "wide", workers=1)
+    >>> len(result.tiles), len(result.clusters), result.complete
+    (4, 1, True)
     """
     for module in ("distributed", "astropy_healpix", "mocpy"):
         require(module, "survey")

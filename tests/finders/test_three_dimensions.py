@@ -93,6 +93,15 @@ def test_a_skycoord_with_distances_is_searched_in_space_only_on_request():
     assert result.density.data.unit == u.pc**-3
 
 
+@pytest.mark.parametrize("columns", [None, ["x", "y", "z"], "x, y, z"])
+def test_three_coordinates_imply_a_search_in_space(columns):
+    stars = POINTS[::4] if columns is None else STARS[::4]
+    meta = starclust.find_clusters(stars, columns=columns, background="global").clusters.meta
+    assert (meta["method"], meta["ndim"]) == ("nn", 3)
+    with pytest.raises(starclust.InputError, match="two dimensions only"):
+        starclust.find_clusters(stars, columns=columns, method="multiscale")
+
+
 def test_the_map_is_written_as_a_cube(tmp_path):
     search("solid", "nn").write(tmp_path)
     cube, header = fits.getdata(tmp_path / "density.fits", header=True)
