@@ -28,7 +28,6 @@ def match_known(
 
     A pair must agree in place, in size if the list has radii, and in motion and parallax if both
     sides have them. The pairs that agree best are matched first, and each cluster once.
-    :ref:`known` gives the tolerances.
 
     Parameters
     ----------
@@ -47,6 +46,18 @@ def match_known(
         A copy whose ``clusters`` have the columns ``name`` and ``separation`` (empty and NaN
         without a match). Its ``missed`` lists the unmatched known clusters in the footprint, but
         for those whose motion or parallax lies beyond the range of the stars searched.
+
+    Notes
+    -----
+    The main tolerances follow; ``starclust/_results/known/likeness.py`` has them all, with reasons.
+
+    - Position: the known centre is inside the boundary, or within 1.5 ``r_eq``. A listed radius R
+      takes the place of that distance, kept between 1 and 4 ``r_eq``; the limit is then also 3 R.
+    - Size: if R is below 0.2 or above 4 ``r_eq``, the centres are within the smaller of the two.
+    - Proper motion: 0.3 mas/yr + 2 km/s, widened by the errors and by perspective.
+    - Parallax: 0.1 mas + 10%, widened by the detection's error.
+
+    Where motion and parallax both agree, any position within R is accepted.
     """
     findings = findings_of(result, "match_known")
     frame, boundaries = findings.frame, findings.boundaries

@@ -33,6 +33,7 @@ for axes in (left, right):
 for (name, cluster), color in zip(clusters.items(), ("tab:blue", "tab:orange"), strict=True):
     # The windows come in the order of falling significance, so the first of each radius is best.
     own = [w for w in scan.windows if np.hypot(*(w.center - cluster.center)) < 0.7]
+    own = [w for w in own if w.radius < 3]  # the largest may hold both clusters
     radii, first = np.unique([window.radius for window in own], return_index=True)
     middle.plot(radii, [own[k].sigma for k in first], "o-", color=color, markersize=3, label=name)
     best = own[0]

@@ -78,7 +78,7 @@ class StarCounts(Finder):
 
     See Also
     --------
-    Multiscale : Tries every size, and has a known false-alarm rate.
+    Multiscale : Tries every size, and gives a false-alarm probability.
     NearestNeighbor : A map whose resolution follows the density.
 
     References

@@ -65,7 +65,7 @@ class NearestNeighbor(Finder):
 
     See Also
     --------
-    Multiscale : Needs no choice of `j`, and has a known false-alarm rate.
+    Multiscale : Needs no choice of `j`, and gives a false-alarm probability.
     Voronoi : A density from each star's own cell, finer and noisier.
 
     References

@@ -84,8 +84,12 @@ class MinimumSpanningTree(Finder):
     nsigma: float = option(
         0.0, float, "K", "cut this many standard deviations above factor times the mean edge"
     )
-    min_g: float | None = option(None, float, "G", "the least clustering degree g")
-    min_m: float | None = option(None, float, "M", "the least magnitude M")
+    min_g: float | None = option(
+        None, float, "G", "the least g, which is the mean edge of the tree over that of a group"
+    )
+    min_m: float | None = option(
+        None, float, "M", "the least m, which is g times the stars in a group"
+    )
     max_elongation: float | None = option(None, float, "E", "the greatest elongation")
     min_members: int = min_members_option(20)
 

@@ -76,7 +76,7 @@ class Voronoi(Finder):
     _name: ClassVar[str] = "voronoi"
     smooth: bool = option(False, bool, None, "smooth first")
     nsigma: float | None = option(
-        None, float, "K", "the threshold in standard deviations: 2, or 3 if smoothed"
+        None, float, "K", "the threshold in standard deviations (default: 2; 3 if smoothed)"
     )
 
     def __post_init__(self) -> None:

@@ -14,7 +14,7 @@ from starclust._base import Floats
 from starclust._finders.multiscale.clumps import Clump, ClumpMixture, fit, join
 from starclust._finders.multiscale.outline import outlines
 from starclust._finders.multiscale.parents import find_peaks
-from starclust._finders.multiscale.peaks import ABOVE_CROWDING, Peak
+from starclust._finders.multiscale.peaks import ABOVE_REFERENCE, Peak
 from starclust._finders.multiscale.pyramid import Pyramid
 from starclust._finders.multiscale.scan import Scan
 from starclust._finders.multiscale.windows import Window
@@ -120,8 +120,8 @@ def _overlooked(scan: Scan, clusters: list[OutlinedClump]) -> list[Peak]:
         # Compare it with the clusters that it adjoins.
         center = shapely.Point(window.center)
         adjoins = shapely.dwithin(shapes, center, _ADJOINS * window.semi_major_axis)
-        crowd = ABOVE_CROWDING * scan.pyramid.crowding * np.pi * window.radius**2
-        is_richer = window.excess - crowd > WINDOW_SHARE * cluster_excess[adjoins].sum()
+        at_reference = ABOVE_REFERENCE * scan.pyramid.reference_density * np.pi * window.radius**2
+        is_richer = window.excess - at_reference > WINDOW_SHARE * cluster_excess[adjoins].sum()
         if is_richer or not adjoins.any():
             peaks.append(_as_peak(window))
     return peaks

@@ -38,9 +38,9 @@ _LEAST_ISLAND = 1 / 20
 _LEAST_MARGIN = 0.7
 #: Bays in a boundary are filled if a circle with a radius of this many sigmas cannot enter them.
 _BAY_SIGMAS = 2
-#: In a list of members the boundary lies at this share of the crowding, below the density at the
+#: In a list of members the boundary lies at this share of the reference density, below that at the
 #: rim of a 1/r cluster that fills its frame.
-_CROWDING_SHARE = 0.5
+_REFERENCE_SHARE = 0.5
 #: A piece of a boundary is dropped if its overlap with the clump's territory is under this share of
 #: the main piece's overlap.
 _SCRAP = 1 / 50
@@ -118,7 +118,7 @@ def _outline(pyramid: Pyramid, mixture: ClumpMixture, k: int) -> _Outline:
     radius, error = boundary_radius(
         rings,
         scatter=pyramid.scatter(clump.center[None], core_radius)[0],
-        least_density=_CROWDING_SHARE * pyramid.crowding * solid_core.area,
+        least_density=_REFERENCE_SHARE * pyramid.reference_density * solid_core.area,
         least_radius=1 + least_margin / core_radius,
     )
 

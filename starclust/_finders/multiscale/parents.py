@@ -28,8 +28,8 @@ _LEAF_SADDLE_SIGMA = 2.8
 #: The children of a peak lie within this many of its widths, as the whole of a flat disc does.
 #: Derived: a disc of radius R has a sigma of R / 2.
 _CHILD_RADIUS = 2.0
-#: A parent needs this share of its children's deviance, since a round kernel does not do justice to
-#: a pair. Chosen by judgement, so that equal Gaussians give way to it under about 4.5 sigma apart.
+#: A parent needs this share (F) of its children's deviance, since a round kernel fits a pair badly.
+#: Chosen by judgement, so that equal Gaussians give way to it under about 4.5 sigma apart.
 _PARENT_SHARE = 0.9
 #: A peak over this many times as dense as a wider one is a knot: a cluster of its own. Derived: the
 #: lumps of a fractal cluster, where two of its boxes overlap, are twice as dense as the whole.

@@ -28,9 +28,10 @@ _PEAK_SIGMA = 3.5
 #: Its likelihood ratio must also exceed this many times the number of places that it could have
 #: had among the excess stars: a Bonferroni correction.
 _ODDS = 25
-#: In a list of members, peaks compete only by what they hold above this many times the crowding.
-#: Otherwise the whole list, which has nothing around it, would be the parent of every group.
-ABOVE_CROWDING = 3.5
+#: In a list of members, peaks compete only by what they hold above this many times
+#: `Pyramid.reference_density`. Otherwise the whole list, which has nothing around it, would be the
+#: parent of every group.
+ABOVE_REFERENCE = 3.5
 #: The smoothing widths on a level of the pyramid, in its pixels.
 _WIDTHS = (1.0, 2**0.5, 2.0)
 #: The surroundings of a peak are sampled in this many directions.
@@ -65,7 +66,7 @@ class Peak:
         Its significance against its surroundings.
     deviance
         Twice its log-likelihood ratio, less the least that any peak needs. The null hypothesis is
-        its surroundings, or `ABOVE_CROWDING` times the crowding if that is higher.
+        its surroundings, or `ABOVE_REFERENCE` times the reference density if that is higher.
     parts
         The separate peaks that it has taken the place of, if there were several.
     """
@@ -126,7 +127,7 @@ def significant_peaks(
     Parameters
     ----------
     pyramid
-        The field, for its scatter and its crowding.
+        The field, for its scatter and its reference density.
     maps
         The field at this width.
     fewest
@@ -171,7 +172,7 @@ def significant_peaks(
 
     # Test against the surroundings. The clusters of a rich field have room for many chance peaks,
     # so the likelihood ratio, exp(sigma^2 / 2), must also beat the number of places in them.
-    sigma = sigma_above(np.maximum(surroundings, pyramid.crowding))
+    sigma = sigma_above(np.maximum(surroundings, pyramid.reference_density))
     n_places = pyramid.excess / count_at(height)
     needed_deviance = np.maximum(2 * np.log(np.maximum(_ODDS * n_places, 1)), _PEAK_SIGMA**2)
     is_significant = sigma > np.sqrt(needed_deviance)
@@ -180,8 +181,8 @@ def significant_peaks(
     dip_sigma = contrast_root(count_at(height), count_at(saddle_height), np.array(0.5))
     is_separate = dip_sigma > saddle_sigma
 
-    sigma_in_crowd = sigma_above(np.maximum(surroundings, ABOVE_CROWDING * pyramid.crowding))
-    deviance = np.maximum(sigma_in_crowd, _PEAK_SIGMA) ** 2 - _PEAK_SIGMA**2
+    null_level = np.maximum(surroundings, ABOVE_REFERENCE * pyramid.reference_density)
+    deviance = np.maximum(sigma_above(null_level), _PEAK_SIGMA) ** 2 - _PEAK_SIGMA**2
     floor = np.maximum(saddle_height, surroundings)
     return [
         Peak(centers[k], width, height[k], floor[k], sigma[k], deviance[k])

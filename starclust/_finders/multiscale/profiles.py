@@ -5,7 +5,8 @@ fitted,
 
     rho(r) proportional to r^-a exp(-(r / r0)^(1/n)),
 
-and the radii at which they fade into the field are averaged, weighted by their likelihoods.
+with the cusp's slope a, the scale r0 and the Sersic index n. The radii at which they fade into the
+field are averaged, weighted by their likelihoods.
 
 Lengths are in radii of the core, and areas in its area. The rings run parallel to its rim, so "r"
 is 1 plus the distance beyond the rim, whatever the shape.

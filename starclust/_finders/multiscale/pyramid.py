@@ -124,10 +124,10 @@ class Pyramid:
         return max(float(self.levels[-1].excess.sum()), 0)
 
     @cached_property
-    def crowding(self) -> float:
+    def reference_density(self) -> float:
         """The mean excess density, times the share of all stars that are in excess.
 
-            crowding = (N_excess / area) (N_excess / N)
+            reference density = (N_excess / area) (N_excess / N)
 
         It is near the mean density in a list of members, and near nothing in an ordinary field.
         In such a list it stands in for the background that the groups would otherwise lack.
