@@ -61,7 +61,7 @@ class PhotometricFinder(MixtureFinder):
         dict,
         "COLUMN=BAND",
         "two or three columns, each with its band or colour in the isochrones, such as g=sdss_g "
-        "r=sdss_r (Gaia's and 2MASS's are recognised)",
+        "r=sdss_r (Gaia's, 2MASS's and Johnson's are recognised)",
         nargs="+",
     )
     distance: Any = option(

@@ -142,6 +142,23 @@ def test_a_list_of_members_is_one_cluster_with_a_flag():
     assert row["n_stars"] > 190
 
 
+@pytest.mark.parametrize("distance", [300, 1000, 3000])
+def test_a_short_list_of_members_loses_none_to_the_field(distance):
+    table = sky(king(25, 5, distance), n_stars=100)
+    assert search(table[table["true_cluster"] == 1]).clusters["n_stars"].tolist() == [25]
+
+
+def test_the_outer_disc_in_a_small_cone_is_not_taken_for_a_cold_cluster(recwarn):
+    alarms = 0
+    for seed in range(6):
+        table = sky(n_stars=150, size=0.06, seed=seed)
+        faintest = np.argsort(table["parallax_error"])[-55:]
+        measured(table, faintest, (-1.2, 2.1, 0.1), (0.3, 0.3, 0.04), seed)
+        alarms += np.isfinite(search(table).clusters["pmra"]).any()
+    alarms += sum("beyond the edge" in str(warning.message) for warning in recwarn)
+    assert alarms <= 1  # a rate of 2.5% gives more in 1% of such tests
+
+
 def test_a_field_that_is_cut_to_a_narrow_box_is_not_taken_for_a_cold_cluster():
     table, rng = sky(n_stars=300), np.random.default_rng(3)
     for name, middle, width in zip(NAMES, (2, -3, 1), (0.5, 0.5, 0.1), strict=True):
@@ -184,6 +201,14 @@ def test_a_dwarf_galaxy_is_found_among_quasars_that_are_no_cluster():
     measured(table, quasars, (0, 0, -0.02), (0, 0, 0))
     (row,) = search(table).clusters
     assert row["pmdec"].value == pytest.approx(-0.9, abs=0.1)
+
+
+def test_the_quasars_do_not_take_the_outskirts_of_a_dwarf_galaxy_that_barely_moves():
+    table = sky(king(800, 10, 80_000, (-0.1, 0.05)), center=(210, 14))
+    quasars = np.flatnonzero(table["true_cluster"] == 0)[:70]
+    measured(table, quasars, (0, 0, -0.02), (0, 0, 0))
+    (row,) = search(table).clusters
+    assert row["n_members"] == pytest.approx(np.count_nonzero(table["true_cluster"]), rel=0.1)
 
 
 def test_wide_binaries_do_not_make_clusters():

@@ -134,6 +134,14 @@ def test_a_field_in_a_small_box_stays_normalised():
     assert np.median(fitted) * 0.5 * 0.5 * 0.2 == pytest.approx(1, abs=0.25)
 
 
+def test_a_small_field_without_cuts_is_not_fitted_as_the_tail_of_a_larger_one():
+    for seed in range(6):
+        stars, points = measurements(np.random.default_rng(seed).standard_t(4, (40, 3)), 0.3)
+        field = FieldMotions(stars, points)
+        field.fit(np.full(40, 0.5))
+        assert field._share_in_range(np.arange(40)).mean() > 0.5
+
+
 @pytest.mark.parametrize("columns", [[2], [0, 1], [0, 1, 2]])
 def test_a_known_cluster_is_fitted_with_parallaxes_or_motions_or_both(columns):
     rng, true = np.random.default_rng(10), np.array([3.0, -2.0, 2.0])

@@ -33,6 +33,7 @@ from starclust._finders.mixture.model.measurements import (
     as_matrices,
     as_rows,
     axes_at,
+    error_factors,
     scale_parallax,
     turn_at,
 )
@@ -72,8 +73,6 @@ _SYSTEMATIC_MOTION, _SYSTEMATIC_PARALLAX = 0.03, 0.02
 #: chosen by judgement. They are wider if the table's errors had to be estimated.
 _PRIOR_WIDTHS = Variances(inflation=0.3, motion=1.2, parallax=1.0, depth=1.0)
 _PRIOR_WIDTHS_IF_ESTIMATED = Variances(inflation=1.2, motion=1.5, parallax=1.5, depth=1.0)
-#: The prior on the sizes of the members' errors counts like so many stars, by judgement.
-_ERROR_PRIOR_STARS = 50
 #: A seed allows for members that are this share of their distance nearer or farther, by judgement.
 _SEED_DEPTH = 0.02
 
@@ -173,23 +172,13 @@ class ClusterMotions:
         variances = self._step_variances(
             motion, stars, residuals, membership, robust_weights, place
         )
-        error_shift, error_factors = 0.0, None
+        error_shift, factors = 0.0, None
         if self._errors_vary:  # its prior, N(0, 1), counts as one more star
             error_shift = float(membership @ self._error_scores[stars] / (membership.sum() + 1))
             if thorough or motion.error_factors is not None:
-                error_factors = self._error_factors(error_shift, stars, membership)
-        return Motion(velocity, parallax, axes, variances, error_shift, dof, error_factors)
-
-    def _error_factors(self, error_shift: float, stars: Ints, membership: Floats) -> Floats:
-        """Return the share of the members in each bin of errors, over that of N(error_shift, 1).
-
-        The shares have a Dirichlet prior about the latter, so only a rich cluster departs from it.
-        """
-        bins = self.measurements.error_bin
-        expected = np.diff(ndtr(self._bin_edges - error_shift)) + 1e-12
-        counts = np.bincount(bins[stars], membership, N_ERROR_BINS)
-        shares = (counts + _ERROR_PRIOR_STARS * expected) / (counts.sum() + _ERROR_PRIOR_STARS)
-        return shares / expected
+                expected = np.diff(ndtr(self._bin_edges - error_shift))
+                factors = error_factors(self.measurements.error_bin[stars], membership, expected)
+        return Motion(velocity, parallax, axes, variances, error_shift, dof, factors)
 
     def is_colder_than_field(self, motion: Motion) -> bool:
         """Return whether a cluster spreads less in velocity and in distance than a field can.

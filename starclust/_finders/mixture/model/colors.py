@@ -115,6 +115,10 @@ class Colors:
         """Return False: a stream, or the halo's turn-off, lies along an isochrone too."""
         return False
 
+    def as_field_population(self, params: Placement) -> Placement:
+        """Return the placement as it is, for the same reason."""
+        return params
+
     def companion_intensity(self) -> Floats:
         """Return zeros: a pair's colours are too little evidence to matter."""
         return np.zeros(len(self.points))

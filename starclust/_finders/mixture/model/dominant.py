@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from starclust._base import Floats
-from starclust._finders.mixture.model.component import fit_component
-from starclust._finders.mixture.model.evidence import log_bayes_factor, log_concentration_ratio
+from starclust._finders.mixture.model.component import Component, fit_component
+from starclust._finders.mixture.model.evidence import log_bayes_factor, log_ratio_if_spread
 from starclust._finders.mixture.model.features import FeatureModel
 from starclust._finders.mixture.model.profile import SkyProfile
 from starclust._finders.mixture.model.sky import Sky
@@ -85,7 +85,7 @@ def find_dominant(sky: Sky, features: FeatureModel[Any], threshold: float) -> Do
     overall = commonest
     for _ in range(_OVERALL_STEPS):
         overall = features.m_step(overall, stars, np.ones(len(sample)), profile, thorough=False)
-    if (found is None or found.share < _MAJORITY) and features.is_colder_than_field(overall):
+    if features.is_colder_than_field(overall):
         features = features.of_stars(stars)
         fit_field(sky, features, np.full(len(sample), _INITIAL_SHARE), broad=True)
         other = _fit_from(sky, features, profile, overall, 1 - _INITIAL_SHARE, field_alone)
@@ -121,23 +121,51 @@ def _fit_from(
         in_field = np.ones(n_stars)
         in_field[component.stars] -= component.membership(sky.density)
 
-    # The scatter about the background is largely this cluster's own, so it is left out.
-    model = sky, features, sky.density, component
-    evidence = log_bayes_factor(*model, excess_variance=0)
     is_cold = features.is_colder_than_field(params)
     if is_cold:
-        # A field that was fitted without the component has a hole where that lies, which flatters
-        # it. So the two together must also beat the field alone, on the same shape of b.
-        n_field = max(in_field.sum(), 1)
-        change_of_field = np.log(n_field * features.field_density / (n_stars * field_alone)).sum()
-        change_of_field += n_stars - n_field
-        evidence = min(evidence, component.log_likelihood_ratio + change_of_field)
-        # The trials factor stands for the many small groups of a real field, not for this one fit.
-        evidence += np.log(features.trials_factor)
+        evidence = _evidence_if_cold(sky, features, component, field_alone)
     else:
-        relative_density = profile.density(sky.points) * sky.field.size
-        concentration = np.average(np.log(relative_density), weights=1 - in_field)
-        if n_members < _MAJORITY * n_stars or concentration < _LEAST_CONCENTRATION:
-            return None
-        evidence = min(evidence, log_concentration_ratio(*model))
-    return Dominant(profile, params, n_members / n_stars, is_cold, float(evidence))
+        evidence = _evidence_if_warm(sky, features, component)
+    return Dominant(profile, params, n_members / n_stars, is_cold, evidence)
+
+
+def _evidence_if_cold(
+    sky: Sky, features: FeatureModel[Any], component: Component, field_alone: Floats
+) -> float:
+    """Return the log Bayes factor of a cold component against the best of its rivals."""
+    n_stars = len(sky.points)
+    model = sky, features, sky.density
+
+    # The scatter about the background is largely this cluster's own, so it is left out.
+    against_field = log_bayes_factor(*model, component, excess_variance=0)
+
+    # A field that was fitted without the component has a hole where that lies, which flatters it.
+    # So the two together must also beat the field alone, on the same shape of b.
+    field_ratios = sky.n_field * features.field_density / (n_stars * field_alone)
+    change_of_field = np.log(field_ratios).sum() + n_stars - sky.n_field
+    evidence = min(against_field, component.log_likelihood_ratio + change_of_field)
+
+    # Where the errors are large, a fit stays as cold as its prior. So it must beat the coldest
+    # population that a field can have, unless it is too much of the table to be one.
+    if component.n_members < _MAJORITY * n_stars:
+        population = features.as_field_population(component.params)
+        log_ratio = component.log_likelihood_ratio - log_ratio_if_spread(
+            *model, component, population
+        )
+        points, membership = sky.points[component.stars], component.membership(sky.density)
+        evidence = min(evidence, log_ratio + component.profile.log_occam_factor(points, membership))
+
+    # The trials factor stands for the many small groups of a real field, not for this one fit.
+    return float(evidence + np.log(features.trials_factor))
+
+
+def _evidence_if_warm(sky: Sky, features: FeatureModel[Any], component: Component) -> float:
+    """Return the log Bayes factor of a component that only its concentration tells from a field."""
+    model = sky, features, sky.density
+    relative_density = component.profile.density(sky.points[component.stars]) * sky.field.size
+    concentration = np.average(np.log(relative_density), weights=component.membership(sky.density))
+    if component.n_members < _MAJORITY * len(sky.points) or concentration < _LEAST_CONCENTRATION:
+        return -np.inf
+    if_spread = log_ratio_if_spread(*model, component, component.params)
+    against_field = log_bayes_factor(*model, component, excess_variance=0)
+    return min(against_field, component.log_likelihood_ratio - if_spread)

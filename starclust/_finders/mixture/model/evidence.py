@@ -55,17 +55,17 @@ def log_occam_factor(
     return of_center + features.log_occam_factor(component.params, stars, membership, profile)
 
 
-def log_concentration_ratio(
-    sky: Sky, features: FeatureModel[Any], others: Floats, component: Component
+def log_ratio_if_spread(
+    sky: Sky, features: FeatureModel[Any], others: Floats, component: Component, params: Any
 ) -> float:
-    """Return ln L of a component, less that of the same features spread like the field."""
+    """Return ln L of a population with these `params` that is spread like the field.
+
+    It takes the place of the `component`.
+    """
     stars = np.arange(len(others))
-    in_field = sky.density / others
-    in_field[component.stars] *= 1 - component.membership(others)
-    ratios = features.likelihood_ratio(component.params, stars)
-    odds = ratios * sky.density / (others * max(in_field.sum(), 1))
+    odds = features.likelihood_ratio(params, stars) * sky.density / (sky.n_field * others)
     n_members = best_n_members(odds, component.n_members, n_steps=8)
-    return component.log_likelihood_ratio - float(np.log1p(n_members * odds).sum() - n_members)
+    return float(np.log1p(n_members * odds).sum() - n_members)
 
 
 def _robust_log_likelihood_ratio(

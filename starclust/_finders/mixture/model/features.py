@@ -99,6 +99,9 @@ class FeatureModel(Protocol[Params]):
     def is_colder_than_field(self, params: Params) -> bool:
         """Return whether no population of the field could have features as narrow as these."""
 
+    def as_field_population(self, params: Params) -> Params:
+        """Return the parameters widened as far as a population of the field must be."""
+
     def companion_intensity(self) -> Floats:
         """Return the intensity of each star as another's binary companion, shape (n_stars,)."""
 

@@ -31,10 +31,12 @@ from starclust._finders.mixture.model.kernels import (
 from starclust._finders.mixture.model.measurements import (
     AU_PER_YEAR,
     MOTION,
+    N_ERROR_BINS,
     PARALLAX,
     Measurements,
     as_matrices,
     as_rows,
+    error_factors,
     scale_parallax,
 )
 from starclust._geometry.grid import Grid, smooth
@@ -59,9 +61,9 @@ _LIMITING_PARALLAX = 0.25
 _BROADENING = 4.0
 #: Quasars stand still, at Gaia's zero point of parallax and within its systematic errors.
 _QUASAR_MEAN, _QUASAR_SPREAD = (0.0, 0.0, -0.02), 0.03
-#: Gaia has fewer than a hundred quasars in a square degree, and the model allows a few times that.
-#: Without a limit their Gaussian would take the stars of a dwarf galaxy, which barely moves either.
-_MOST_QUASARS = 300
+#: Quasars in a square degree, at most: a field of Gaia DR3 at b = -49 degrees has 88 candidates.
+#: All that their Gaussian is allowed beyond the true number, it takes from a dwarf galaxy.
+_MOST_QUASARS = 100
 
 # The size of the model and the effort of the fit, chosen by judgement.
 #: There is a Gaussian for so many stars, within these limits.
@@ -83,6 +85,13 @@ _MOST_REPEATS = 3
 _STARS_PER_PLACE, _PRIOR_STARS = 4000, 10
 #: So many stars, but at most this share, are taken to be outliers with a Cauchy distribution.
 _N_OUTLIERS, _MOST_OUTLIERS = 10, 0.1
+
+
+def least_spreads(means: Floats, has_parallax: bool) -> Floats:
+    """Return the least standard deviations of field populations with these means, (..., 3)."""
+    parallax = np.hypot(scale_parallax(means, has_parallax), _LIMITING_PARALLAX)
+    in_motion = LEAST_DISPERSION / AU_PER_YEAR
+    return parallax[..., None] * [in_motion, in_motion, LEAST_DEPTH]
 
 
 class FieldMotions:
@@ -153,17 +162,29 @@ class FieldMotions:
                     self._em_step(sample, in_field[sample], in_range)
         self._stages = [_FINE]
         in_range = self._share_in_range(np.arange(len(in_field)))
+        in_range = np.minimum(in_range * self._overfitting(in_field.sum()), 1)
         density = self._local_density(in_field) / in_range + self._outliers
         return density * self._error_ratio(in_field)
+
+    def _overfitting(self, n_field: float) -> float:
+        """Return the factor by which f within fitted cuts is too high at the stars of the fit.
+
+        Fitting k parameters to n stars raises the log density of each by k / n (Akaike 1974). Here
+        k counts the cuts and one Gaussian. Without this, a field that is confined to the range of
+        a list of members would live on a handful of them.
+        """
+        d = self.stars.ndim
+        n_parameters = 2 * d + d + d * (d + 1) / 2
+        return float(np.exp(n_parameters / max(n_field, 1)))
 
     def _error_ratio(self, in_field: Floats) -> Floats:
         """Return for each star how much commoner its errors are in the field than in the table.
 
         That differs from 1 where clusters hold many of the bright stars, or of the faint ones.
         """
-        bins, overall_share = self.stars.error_bin, in_field.mean()
-        # One more star in each bin keeps the ratio positive.
-        return ((np.bincount(bins, in_field) / overall_share + 1) / (np.bincount(bins) + 1))[bins]
+        bins = self.stars.error_bin
+        in_table = np.bincount(bins, minlength=N_ERROR_BINS) / len(bins)
+        return error_factors(bins, in_field, in_table)[bins]
 
     def mean_density(self, value: Floats, errors: Floats) -> float:
         """Return f, averaged over all stars, at one value, (3,), with a covariance, (6,)."""
@@ -202,9 +223,7 @@ class FieldMotions:
 
     def _widen_to_floor(self, means: Floats, spreads: Floats) -> Floats:
         """Widen each Gaussian along any axis in which it is narrower than a field can be."""
-        parallax = np.hypot(scale_parallax(means, self.stars.has_parallax), _LIMITING_PARALLAX)
-        in_motion = LEAST_DISPERSION / AU_PER_YEAR
-        floor = parallax[:, None] * [in_motion, in_motion, LEAST_DEPTH]  # (n_gaussians, 3)
+        floor = least_spreads(means, self.stars.has_parallax)  # (n_gaussians, 3)
         floor[:, MOTION] *= self._floor_factor
 
         # In units of the floor, no eigenvalue may be less than 1.
@@ -269,7 +288,10 @@ class FieldMotions:
             values = np.vstack([values, drawn[is_cut]])
             outliers = np.append(outliers, np.full(is_cut.sum(), 1e-30))
             sample = np.append(sample, sample[is_cut])
-            in_field = np.append(in_field, (in_field / in_range)[is_cut])
+            # Each cut has a star on it by construction. Those are no sign of any stars beyond it,
+            # and would draw the Gaussians ever farther out.
+            trust = max(1 - 2 * self.stars.ndim / (in_field.sum() + 1e-9), 0)
+            in_field = np.append(in_field, (trust * in_field / in_range)[is_cut])
 
         # E step: each Gaussian's share of each star, shape (n, n_gaussians).
         errors, classes = self.stars.errors[sample], self.classes[sample]

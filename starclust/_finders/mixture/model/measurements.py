@@ -30,6 +30,8 @@ _TYPICAL_SPEED = 40.0
 #: How common errors of each size are, in the field and in a cluster, is counted in so many bins.
 #: By judgement: for Gaia they are about half a magnitude wide.
 N_ERROR_BINS = 10
+#: The prior on those counts weighs as much as so many stars, by judgement.
+_ERROR_PRIOR_STARS = 50
 
 
 def as_rows(matrices: Floats) -> Floats:
@@ -50,6 +52,18 @@ def scale_parallax(values: Floats, has_parallax: bool) -> Floats:
     if has_parallax:
         return np.maximum(values[..., PARALLAX], 0)
     return np.linalg.norm(values[..., MOTION], axis=-1) * AU_PER_YEAR / _TYPICAL_SPEED
+
+
+def error_factors(bins: Ints, weights: Floats, expected: Floats) -> Floats:
+    """Return the share of a population in each bin of errors, over the `expected` share.
+
+    `bins` and `weights`, shape (n,), are each star's bin and its probability of belonging. The
+    shares have a Dirichlet prior about those expected, so only a rich population departs from them.
+    """
+    expected = expected + 1e-12
+    counts = np.bincount(bins, weights, N_ERROR_BINS)
+    shares = (counts + _ERROR_PRIOR_STARS * expected) / (counts.sum() + _ERROR_PRIOR_STARS)
+    return shares / expected
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Proper motion and parallax as the features of a search: a cluster's against the field's."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import astropy.units as u
@@ -10,7 +11,7 @@ from starclust._base import Floats, Ints
 from starclust._field import Frame
 from starclust._finders.mixture.model.cluster_motion import ClusterMotions, Motion, log_student
 from starclust._finders.mixture.model.features import FieldScatter, Place, Seeds
-from starclust._finders.mixture.model.field_motions import FieldMotions
+from starclust._finders.mixture.model.field_motions import FieldMotions, least_spreads
 from starclust._finders.mixture.model.measurements import Measurements, as_rows
 from starclust._finders.mixture.model.seed_kernels import SeedStars
 from starclust._finders.mixture.model.seeds import motion_seeds
@@ -72,6 +73,17 @@ class Motions:
     def is_colder_than_field(self, params: Motion) -> bool:
         """Compare a cluster's velocity dispersion with the least that a field has."""
         return self.cluster.is_colder_than_field(params)
+
+    def as_field_population(self, params: Motion) -> Motion:
+        """Widen a cluster's motion and parallax to the least spread that a field has."""
+        in_motion, _, in_parallax = (
+            least_spreads(params.mean(), self.measurements.has_parallax) ** 2
+        )
+        variances = params.variances._replace(
+            motion=max(params.variances.motion, in_motion),
+            parallax=max(params.variances.parallax, in_parallax),
+        )
+        return replace(params, variances=variances)
 
     def companion_intensity(self) -> Floats:
         """Return the intensity of each star as the companion of a better measured one."""

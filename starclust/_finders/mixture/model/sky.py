@@ -29,6 +29,8 @@ class Sky:
         Shape (n_stars, 2).
     density
         b, in stars per unit area, shape (n_stars,).
+    n_field
+        The integral of b over the footprint.
     """
 
     def __init__(self, field: Field, background: Background, stars: Ints) -> None:
@@ -37,6 +39,7 @@ class Sky:
         share_with_features = len(stars) / len(field.points)
         all_stars = field.grid.lookup(background.density, self.points).astype(float)
         self.density = all_stars * share_with_features
+        self.n_field = self._integral(background.density) * share_with_features
         self._by_x = np.argsort(self.points[:, 0], kind="stable")
         self._sorted_x, self._sorted_y = self.points[self._by_x].T.copy()
         self._doubts_background = False
@@ -60,12 +63,14 @@ class Sky:
         """
         if self._is_fitted:
             self._doubts_background = True
-            self.density = np.full(len(in_field), (in_field.sum() + 1) / self.field.size)
+            self.n_field = float(in_field.sum() + 1)
+            self.density = np.full(len(in_field), self.n_field / self.field.size)
 
     def refit(self, in_field: Floats) -> None:
         """Multiply the background by a smooth correction, to fit the stars that are the field's."""
         if not self._is_fitted:
             return
+        self.n_field = float(max(in_field.sum(), 1))
         trials = [self._corrected(self.background.density, in_field)]
         if self._doubts_background:
             trials.append(self._corrected(np.ones_like(self.background.density), in_field))
@@ -87,8 +92,13 @@ class Sky:
         fit = fit_constant if self.background.kind == "global" else fit_surface
         surface = fit(counts, expected.astype(float) / mean_expected)
         density = image * expand(surface.rate / mean_expected, factor, grid.shape)
-        n_expected = np.sum(density * self.field.coverage, dtype=float) * grid.pixel_size
-        return grid.lookup(density, self.points) * (max(in_field.sum(), 1) / n_expected)
+        return grid.lookup(density, self.points) * (self.n_field / self._integral(density))
+
+    def _integral(self, image: Floats) -> float:
+        """Return the integral over the footprint of a map on the field's grid."""
+        return float(
+            np.nansum(image * self.field.coverage, dtype=float) * self.field.grid.pixel_size
+        )
 
     def excess_variance(self, profile: SkyProfile) -> float:
         """Return the field's fractional variance, beyond Poisson, over the size of a cluster."""
