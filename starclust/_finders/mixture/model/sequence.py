@@ -3,9 +3,9 @@
 The isochrone is cut into short pieces k. A piece's share of the observed members is its number of
 stars times the chance of seeing them, and the density is a sum of Gaussians,
 
-    f(x | modulus) = sum_k share_k N(x; x_k + (0, modulus), errors^2 + WIDTH^2),
+    c(t) = sum over k of share_k N(t | t_k + (0, modulus), errors^2 + WIDTH^2),
 
-where x is (colour, magnitude).
+where t is (colour, magnitude). `Colors` adds the outliers.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,7 @@ class IsochroneDensity:
         return n_seen / np.maximum(n_seen.sum(axis=1, keepdims=True), 1e-300)
 
     def densities(self, moduli: Floats, stars: Ints) -> tuple[Floats, Floats]:
-        """Return f(colour, magnitude) and f(magnitude) at some stars, which must have photometry.
+        """Return c(colour, magnitude) and c(magnitude) at some stars, which must have photometry.
 
         Each has the shape (n_moduli, n_stars).
         """
