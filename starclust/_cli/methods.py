@@ -121,7 +121,10 @@ def _parser(by_method: dict[str, Flag]) -> Callable[[str], Any]:
 
 def chosen_finder(args: argparse.Namespace) -> Finder | Automatic:
     """Return the finder that the flags describe, or the options for one yet to be chosen."""
-    method = args.method or DEFAULTS[getattr(args, "ndim", None) or 2]
+    from starclust._catalog import count_dimensions
+
+    ndim = count_dimensions(None, args.columns, getattr(args, "ndim", None))
+    method = args.method or DEFAULTS[ndim]
     if method == AUTO:
         options = _options_for(_AUTOMATIC, args, f"the method {AUTO}")
         if _ISOCHRONE_OPTIONS & options.keys() <= args.command_flags:

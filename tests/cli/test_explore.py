@@ -162,6 +162,12 @@ def test_a_field_without_clusters_gets_a_page(run, stars):
     assert "No cluster was found" in Path("out/report.html").read_text("utf-8")
 
 
+def test_three_columns_are_searched_in_space_but_not_explored(run):
+    Table(simulate.field(n_stars=300, ndim=3, seed=1)["x", "y", "z"]).write("cube.ecsv")
+    assert "(nn)" in run("find cube.ecsv -o out --columns x y z --background global")[1]
+    assert "two dimensions" in run("explore cube.ecsv -o other --columns x y z")[2]
+
+
 def test_a_fault_of_the_inspection_does_not_cost_the_search(run):
     status, _, err = run("explore stars.ecsv -o out --method multiscale --color absent")
     assert status == 1
