@@ -11,16 +11,17 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from zlib import crc32
 
 import numpy as np
 from astropy.table import Table
-from real_fields import publish
 from tqdm import tqdm
 
 import starclust
 from starclust import simulate
 
+RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LEVELS = (0.01, 0.05, 0.2)
 #: The kind of empty field, its stars before any are cut away, and how many fields.
 EMPTY = [
@@ -192,6 +193,14 @@ def warm_time() -> float:
         starclust.find_clusters(stars)
         times.append(time.perf_counter() - start)
     return float(np.median(times[1:]))
+
+
+def publish(name: str, rows: Iterable[dict], write: bool) -> None:
+    """Print a table, and write it to the manual if asked to."""
+    table = Table(rows=list(rows))
+    table.pprint_all()
+    if write:
+        table.write(RESULTS / f"detection_{name}.rst", format="ascii.rst", overwrite=True)
 
 
 def main() -> None:
