@@ -249,6 +249,21 @@ def probabilities(_: Path) -> Rows:
     return rows
 
 
+def crowded_sky(n_stars: int) -> Table:
+    """Return a field of 10,000 stars to the square degree, with a cluster in each of those."""
+    rng, width = np.random.default_rng(1), np.sqrt(n_stars / 10_000)
+    clusters = [
+        simulate.King(
+            n_stars=100,
+            size=2 * u.arcmin,
+            center=rng.uniform(-0.45, 0.45, 2) * width * u.deg,
+            distance=rng.uniform(1, 3) * u.kpc,
+        )
+        for _ in range(max(n_stars // 10_000, 1))
+    ]
+    return simulated(n_stars, 1, *clusters, size=width)
+
+
 def speed(_: Path) -> Rows:
     """Return the CPU time of a search and of one fit by fast_hdbscan."""
     from fast_hdbscan import HDBSCAN
@@ -260,8 +275,7 @@ def speed(_: Path) -> Rows:
 
     rows = [["Stars", "``comoving`` (s)", "One fast_hdbscan fit (s)", "Ratio"]]
     for n in (2000, 10_000, 100_000, 1_000_000):  # the first only warms both up
-        clusters = [simulate.King(n_stars=100, size=2 * u.arcmin)] * max(n // 10_000, 1)
-        table = simulated(n, 1, *clusters, size=np.sqrt(n / 10_000))
+        table = crowded_sky(n)
         points = scaled(five_columns(table)[1])
         ours = seconds(lambda t=table: starclust.find_clusters(t, method="comoving"))
         peer = seconds(lambda p=points: HDBSCAN(min_cluster_size=20, min_samples=10).fit(p))

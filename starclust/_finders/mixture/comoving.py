@@ -43,6 +43,9 @@ from starclust._finders.options import option
 _FALSE_ALARM_SHARE = 0.5
 #: A peak lies beyond the edge if that raises the log likelihood by this much, which is one sigma.
 _PLAINLY_BEYOND = 0.5
+#: It lies within if it is so many standard errors from the edge. They are those of a whole cluster,
+#: and for one that the edge cuts in half they are about half too small, so this is one sigma too.
+_PLAINLY_WITHIN = 2
 _QUANTITIES = {
     "pmra": "proper motion in RA, times cos Dec",
     "pmdec": "proper motion in Dec",
@@ -213,33 +216,36 @@ class Comoving(PhotometricFinder):
 def _within_field(
     sky: Sky, motions: Motions, cluster: Cluster, overdensities: list[Overdensity]
 ) -> Cluster | None:
-    """Return a cluster whose peak may lie in the field. If it plainly lies beyond, say so instead.
+    """Return a cluster whose peak lies in the field. If it lies beyond, say so instead.
 
-    A cluster that is nearly even across the field has no well defined centre, and its fit may drift
-    outside. It is then given the best centre inside.
+    A few stars that spread over much of the field, and merely grow denser towards its edge, are a
+    moving group or the outskirts of something else. A rich cluster that is nearly even across the
+    field has no well defined centre, and if its fit drifts outside it gets the best centre inside.
     """
     field, profile = sky.field, cluster.main.profile
+    points, probability = sky.points[cluster.stars], cluster.probability
     center, hull = shapely.Point(profile.center), field.footprint.convex_hull
-    if hull.contains(center):
-        return cluster
     if any(each.outline.distance(center) < profile.radius for each in overdensities):
         return cluster
 
-    points = sky.points[cluster.stars]
-    inside = profile.confined_to(hull, points, cluster.probability, sky.spacing(profile.center))
-    log_ratio = cluster.probability @ np.log(profile.density(points) / inside.density(points))
-    # A few stars that are spread over the whole field are a moving group, wherever they peak.
-    is_compact = profile.radius < np.sqrt(field.size / np.pi) / 2
-    is_rich = cluster.probability.sum() >= DOMINANT_SHARE * len(sky.points)
-    if log_ratio < _PLAINLY_BEYOND and (is_compact or is_rich):
-        return cluster._replace(main=replace(cluster.main, profile=inside))
+    is_rich = probability.sum() >= DOMINANT_SHARE * len(sky.points)
+    if hull.contains(center):
+        is_compact = profile.radius < np.sqrt(field.size / np.pi) / 2
+        margin = _PLAINLY_WITHIN * profile.center_error(points, probability)
+        if is_rich or is_compact or hull.exterior.distance(center) > margin:
+            return cluster
+    elif is_rich:
+        inside = profile.confined_to(hull, points, probability, sky.spacing(profile.center))
+        log_ratio = probability @ np.log(profile.density(points) / inside.density(points))
+        if log_ratio < _PLAINLY_BEYOND:
+            return cluster._replace(main=replace(cluster.main, profile=inside))
 
     ((x, y),) = field.frame.deproject(profile.center[None])
     motion = _describe_motion(motions, cluster)
     warn(
         f"About {cluster.probability.sum():.0f} stars share the motion ({motion['pmra']:.2f}, "
-        f"{motion['pmdec']:.2f}) but peak beyond the edge, towards ({x:.2f}, {y:.2f}), so they are "
-        "not listed. Search a wider field to see what they belong to.",
+        f"{motion['pmdec']:.2f}) but peak at or beyond the edge, towards ({x:.2f}, {y:.2f}), so "
+        "they are not listed. Search a wider field to see what they belong to.",
         EdgeWarning,
     )
     return None

@@ -192,7 +192,10 @@ def test_a_core_and_its_offset_halo_are_one_cluster():
 
 def test_a_common_halo_does_not_join_two_clusters():
     cores = [king(120, 0.6, center=(x, 0) * u.arcmin) for x in (-12, 12)]
-    assert len(search(sky(*cores, king(200, 10))).clusters) == 2
+    table = sky(*cores, king(200, 10))
+    labels = search(table).labels
+    first, second = (np.bincount(labels[table["true_cluster"] == k]).argmax() for k in (1, 2))
+    assert 0 < first != second > 0  # the halo may join either, or be a third peak
 
 
 def test_a_dwarf_galaxy_is_found_among_quasars_that_are_no_cluster():
@@ -255,6 +258,19 @@ def test_the_outskirts_of_a_cluster_beyond_the_edge_get_a_note_and_no_row():
         StarclustWarning, match=r"share the motion \((2\.9|3\.0)\d, -.* beyond the edge"
     ):
         assert not len(search(table[offsets * side < -2]).clusters)
+
+
+@pytest.mark.filterwarnings("ignore::starclust.StarclustWarning")
+@pytest.mark.parametrize(("offset", "n_rows"), [(12, 1), (31, 0)])
+def test_a_wide_sparse_group_is_listed_only_if_it_peaks_clear_of_the_edge(offset, n_rows):
+    table = sky(n_stars=1200)
+    east, north = (table["ra"] - 100) * 60, (table["dec"] - 10) * 60
+    # Take the members at even steps of a Plummer profile's summed density, so that they follow it.
+    order = np.argsort(east)
+    summed = np.cumsum((1 + ((east - offset) ** 2 + north**2) / 22**2)[order] ** -2)
+    members = order[np.searchsorted(summed, (np.arange(50) + 0.5) / 50 * summed[-1])]
+    measured(table, members, (12, -20, 4), (0.4, 0.4, 0.03))
+    assert len(search(table).clusters) == n_rows
 
 
 def test_empty_fields_seldom_raise_an_alarm():

@@ -57,6 +57,18 @@ def test_an_edge_does_not_bias_a_profile(square):
     np.testing.assert_allclose([*profile.center, profile.radius], [0.5, 5, 2], atol=0.15)
 
 
+def test_a_weak_profile_does_not_drift_out_of_the_field(square):
+    rng, n_outside = np.random.default_rng(13), 0
+    for _ in range(20):
+        points = stats.multivariate_t([1.5, 1.5], np.eye(2) * 4.5, 2).rvs(200, rng)
+        points = points[((points > 0) & (points < 10)).all(axis=1)][:12]
+        profile = SkyProfile.round(square, points.mean(axis=0), 2.0)
+        for _ in range(40):
+            profile = profile.m_step(points, np.ones(12), 0.5)
+        n_outside += profile.center.min() < 0
+    assert n_outside <= 2  # the likelihood alone leaves a quarter of them outside
+
+
 def test_the_density_of_members_is_scipys_student_distribution():
     rng = np.random.default_rng(3)
     stars, points = measurements(rng.normal(2, 0.5, (50, 3)), rng.uniform(0.1, 0.3, (50, 3)), 0.3)

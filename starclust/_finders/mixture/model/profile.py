@@ -76,6 +76,10 @@ class SkyProfile:
         The step is the difference between their moments and those that the profile predicts within
         the footprint, so that an edge biases nothing. One more star, at the radius `smallest`,
         keeps the profile from closing in on a pair. The shapes are (n, 2) and (n,).
+
+        Clusters of N stars are as common as N^-2 (Lada & Lada 2003), so a profile's prior is the
+        share of it that is observed. That amounts to one star for which the edge is not allowed
+        for, and keeps a weak fit from drifting out of the field.
         """
         n = membership.sum() + 1
         first, second = self._moments(points - self.center, membership)
@@ -83,12 +87,13 @@ class SkyProfile:
         first_expected, second_expected = self._moments(offsets, coverage / coverage.sum())
 
         # The centre may leave the field, by a quarter of its width.
-        center = self.center + (first - (n - 1) * first_expected) / n
+        center = self.center + (first - (n - 2) * first_expected) / n
         low, high = np.reshape(self.field.footprint.bounds, (2, 2))
         center = np.clip(center, low - (high - low) / 4, high + (high - low) / 4)
 
         # Multiplying by a ratio of matrices, unlike adding a difference, keeps the shape positive.
         second = (second + smallest**2 * np.eye(2)) / n
+        second_expected = ((n - 1) * second_expected + self.shape) / n
         expected_root = _square_root(second_expected + 1e-3 * self.shape)
         correction = _square_root(self.shape) @ np.linalg.inv(expected_root)
         squared_axes, directions = np.linalg.eigh(correction @ second @ correction.T)
@@ -119,18 +124,25 @@ class SkyProfile:
         trials = [replace(self, dof=dof) for dof in DEGREES_OF_FREEDOM]
         return max(trials, key=lambda profile: membership @ np.log(profile.density(points)))
 
-    def log_occam_factor(self, points: Floats, membership: Floats) -> float:
-        """Return the log of the share of the footprint to which some stars confine the centre.
+    def center_error(self, points: Floats, membership: Floats) -> float:
+        """Return the standard error of each coordinate of the centre, 1 / sqrt(I).
 
-        With the information I on each coordinate of the centre, its posterior covers an area of
-        2 pi / I. In a footprint of area A the factor is 1 / (1 + I A / (2 pi)). I is half the sum
-        of the squared gradients of ln p, each weighted by the square of the membership.
+        The information I is half the sum of the squared gradients of ln p, each weighted by the
+        square of the membership.
         """
         squares = self._scaled_squares(points - self.center)
         per_a_squared = _half_radius_squared(self.dof) / self.radius**2
         squared_gradients = (self.dof + 2) ** 2 * squares / (1 + squares) ** 2 * per_a_squared
         information = membership**2 @ squared_gradients / 2
-        return -float(np.log1p(information * self.field.size / (2 * np.pi)))
+        return float(information + 1e-300) ** -0.5
+
+    def log_occam_factor(self, points: Floats, membership: Floats) -> float:
+        """Return the log of the share of the footprint to which some stars confine the centre.
+
+        Its posterior covers the area a = 2 pi error^2, so in an area A the factor is a / (a + A).
+        """
+        posterior_area = 2 * np.pi * self.center_error(points, membership) ** 2
+        return -float(np.log1p(self.field.size / posterior_area))
 
     def _scaled_squares(self, offsets: Floats) -> Floats:
         """Return r^2 / a^2 for offsets from the centre, shape (n, 2)."""
