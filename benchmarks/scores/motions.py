@@ -16,10 +16,15 @@ from astropy.table import Table
 import starclust
 from scores import Figure, Run, count, generators, rate
 from starclust._catalog import load_catalog
+from starclust._catalog.astrometry import read_astrometry
 from starclust._io import read_table
 
 #: Fields whose small cones, where they hold no cluster, should show none.
 CONED = ("gaia/control_cygnus.vot", "gaia/ruprecht41.dat", "gaia/ruprecht152.dat")
+#: Crowded fields, in which a small change to one fit would alter many others.
+CROWDED = ("gaia/ubc482_multi.csv", "gaia/ophiuchus.vot", "hard/orion_groups.csv")
+#: Changes to their tables that should alter nothing.
+CHANGES = ("a shift in RA", "shuffling the rows", "a rounding error")
 #: Two tables of photometry that a globular cluster fills, and its published distance modulus.
 GLOBULARS = {"M13": ("deep/m13_sdss.csv", 14.35), "NGC 5053": ("deep/ngc5053_sdss.csv", 16.22)}
 
@@ -49,14 +54,27 @@ def search_field(folder: Path, name: str) -> Searched:
     return Searched(score, labels, cone_f1)
 
 
-def share_changed_by_shift(folder: Path, name: str, labels: np.ndarray) -> float:
-    """Add to RA and shuffle the rows; return the share of the members whose label changes."""
+def share_changed(folder: Path, name: str, labels: np.ndarray, change: str) -> float:
+    """Make one of the `CHANGES` to a table; return the share of the members whose label changes."""
     table = read_table(folder / name)
-    ra, _ = load_catalog(table).columns
-    table[ra] = (np.asarray(table[ra], dtype=float) + 123.456) % 360
-    order = np.random.default_rng(0).permutation(len(table))
-    _, shifted = motions.by_starclust(table[order])
-    return np.count_nonzero(shifted != labels[order]) / np.count_nonzero(labels)
+    order = np.arange(len(table))
+    if change == "a shift in RA":
+        ra, _ = load_catalog(table).columns
+        table[ra] = (np.asarray(table[ra], dtype=float) + 123.456) % 360
+    elif change == "shuffling the rows":
+        order = np.random.default_rng(0).permutation(len(table))
+    else:
+        pmra, *_ = read_astrometry(table).columns
+        table[pmra] = table[pmra].astype(float) * (1 + 1e-12)
+    _, changed = motions.by_starclust(table[order])
+    return np.count_nonzero(changed != labels[order]) / np.count_nonzero(labels)
+
+
+def share_kept_of_list(folder: Path, name: str, labels: np.ndarray) -> float:
+    """Search 30 random members of a field's first cluster; return the share in one cluster."""
+    members = np.random.default_rng(0).choice(np.flatnonzero(labels == 1), 30, replace=False)
+    _, found = motions.by_starclust(read_table(folder / name)[members])
+    return float(np.mean(found == 1))
 
 
 def small_cone_raises_alarm(field: Table, rng: np.random.Generator) -> bool:
@@ -123,9 +141,12 @@ def figures(run: Run, catalogues: Path) -> Iterator[Figure]:
     for title, name in ("M71", "hard/m71.csv"), ("Ursa Minor", "hard/ursaminor.vot"):
         n_members = np.count_nonzero(searched[name].labels)
         yield Figure(f"Members of {title}", n_members, 0.05 * n_members, "higher", f"{n_members:,}")
-    name = "gaia/ubc482_multi.csv"
-    changed = share_changed_by_shift(catalogues, name, searched[name].labels)
-    yield Figure("Members changed by a shift in RA", changed, 0.02, "lower", f"{changed:.1%}")
+    rich = [name for name in names if np.count_nonzero(searched[name].labels == 1) >= 100]
+    kept_share = np.mean([share_kept_of_list(catalogues, n, searched[n].labels) for n in rich])
+    yield Figure("Members kept of a list of 30", kept_share, 0.02, "higher", f"{kept_share:.0%}")
+    for change in CHANGES:
+        changed = max(share_changed(catalogues, n, searched[n].labels, change) for n in CROWDED)
+        yield Figure(f"Members changed by {change}", changed, 0.02, "lower", f"{changed:.1%}")
     for name, error in zip(
         GLOBULARS, run(partial(modulus_error, catalogues), GLOBULARS), strict=True
     ):

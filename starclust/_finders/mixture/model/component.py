@@ -72,6 +72,8 @@ class Candidate:
         Whether it lies among the members of a cluster. If so, even a lump is part of that cluster.
     is_settled
         Whether its evidence is that of an overdensity or a dominant cluster, and stands as it is.
+    n_when_whole
+        The number of members that it had when splitting it was last tried in vain, or 0.
     """
 
     component: Component
@@ -79,6 +81,7 @@ class Candidate:
     is_cluster: bool
     is_substructure: bool = False
     is_settled: bool = False
+    n_when_whole: float = 0
 
 
 def fit_component(

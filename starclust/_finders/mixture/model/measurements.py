@@ -204,11 +204,11 @@ def axes_at(frame: Frame, points: Floats) -> Floats:
         return np.tile(np.eye(3)[:2], (len(points), 1, 1))
     # In the equal-area projection, a point's radius is its chord from the centre. x is west.
     chord = points * [-1, 1] * frame.unit.to(u.rad)
-    versine = np.sum(chord**2, axis=1, keepdims=True) / 2  # 1 - c.d
+    versine = np.einsum("ni,ni->n", chord, chord)[:, None] / 2  # 1 - c.d
     across = chord * np.sqrt(1 - versine / 2)  # the parts of d along east and north
     # The rotation from the centre c to the direction d takes e to e - (e.d) (c + d) / (1 + c.d).
     halfway = np.column_stack([across / (2 - versine), np.ones(len(points))])
-    return np.eye(3)[:2] - across[:, :, None] * halfway[:, None, :]
+    return np.eye(3)[:2] - np.einsum("ni,nj->nij", across, halfway)
 
 
 def turn_at(frame: Frame, points: Floats) -> tuple[Floats, Floats]:

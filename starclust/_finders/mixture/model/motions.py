@@ -99,8 +99,7 @@ class Motions:
         """
         measurements = self.measurements
         values, rank = measurements.values, measurements.error_rank
-        tree = KDTree(self.points, balanced_tree=False)
-        separations, neighbors = tree.query(self.points, [2, 3], workers=thread_count())
+        separations, neighbors = _two_nearest(self.points)
         seed_variances = self.cluster.seed_variances()
         index = np.arange(len(values))
         density = np.zeros(len(values))
@@ -171,3 +170,13 @@ class Motions:
             return np.log1p(membership * (self.likelihood_ratio(motion, stars) - 1)).sum()
 
         return max(map(self.cluster.like_star, tried), key=log_likelihood)
+
+
+def _two_nearest(points: Floats) -> tuple[Floats, Ints]:
+    """Return the distances to each point's two nearest neighbours and their indices, (n, 2)."""
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    distances, neighbors = np.empty((len(points), 2)), np.empty((len(points), 2), dtype=np.intp)
+    # In the tree's own order, successive queries find their nodes in the processor's cache.
+    order = tree.indices
+    distances[order], neighbors[order] = tree.query(points[order], [2, 3], workers=thread_count())
+    return distances, neighbors

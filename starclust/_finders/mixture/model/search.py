@@ -310,8 +310,11 @@ class Mixture:
                 continue
             if whole.log_bayes_factor < 2 * self.threshold:  # too little evidence for two clusters
                 continue
+            if abs(whole.n_when_whole / component.n_members - 1) < _SETTLED_GROWTH:
+                continue
             self._remove(whole)
             halves = self._halves_of(whole)
+            whole.n_when_whole = component.n_members
             for candidate in halves or [whole]:
                 self._add(candidate)
             waiting += halves
@@ -355,13 +358,16 @@ class Mixture:
                 continue
             if new.params is not None and not broad:
                 new = self._drop_needless_features(new)
-            if broad or cluster.is_settled or new.params is None or self._still_stands(new):
+            if broad or new.params is None or self._still_stands(cluster, new):
                 # A field fitted without a cluster flatters it, so the first Bayes factor is kept.
                 self._add(replace(cluster, component=new))
 
-    def _still_stands(self, component: Component) -> bool:
-        """Return whether a refitted component is a cluster, or a part of one."""
-        candidate = self._judge(component)
+    def _still_stands(self, cluster: Candidate, refitted: Component) -> bool:
+        """Return whether a cluster is still one after it was refitted, or a part of one."""
+        has_gained = refitted.log_likelihood_ratio >= cluster.component.log_likelihood_ratio
+        if cluster.is_settled or (has_gained and cluster.log_bayes_factor > 2 * self.threshold):
+            return True
+        candidate = self._judge(refitted)
         return candidate is not None and (candidate.is_cluster or candidate.is_substructure)
 
     def _drop_needless_features(self, component: Component) -> Component:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
 from starclust._finders.mixture.model.features import SeedScores
 from starclust._finders.mixture.model.seed_kernels import (
     Blocks,
@@ -79,22 +79,23 @@ def motion_seeds(
     stars = SeedStars(*(array.astype(np.float32) for array in stars))
     by_rarity = np.argsort(-rarity, kind="stable")
 
-    def sample_of(chosen: Ints, share: float, seeded: Ints) -> _Sample:
+    def sample_of(chosen: Ints, share: float, is_seed: Bools) -> _Sample:
         order, blocks = _gather_in_blocks(stars.points[:, chosen].T.astype(float), _BLOCK_SIZE)
         index = chosen[order]
         data = SeedStars(*(np.ascontiguousarray(array[:, index]) for array in stars))
-        return _Sample(index, blocks, share, np.flatnonzero(np.isin(index, seeded)), data)
+        return _Sample(index, blocks, share, np.flatnonzero(is_seed[index]), data)
 
     # A cluster that can be found at all has some members in the better measured half.
-    well_measured = by_error[: max(n_stars // 2, _NEIGHBORS)]
-    promising = np.union1d(well_measured, by_rarity[: n_stars // 4])
-    samples = [sample_of(np.arange(n_stars), 1.0, promising)]
-    count = n_stars
+    is_promising = np.zeros(n_stars, dtype=bool)
+    is_promising[by_error[: max(n_stars // 2, _NEIGHBORS)]] = True
+    is_promising[by_rarity[: n_stars // 4]] = True
+    samples = [sample_of(np.arange(n_stars), 1.0, is_promising)]
+    count, every_star = n_stars, np.ones(n_stars, dtype=bool)
     while count > _NEIGHBORS / 2:
         count //= _THINNING
-        samples.append(sample_of(by_error[:count], count / n_stars, by_error))
+        samples.append(sample_of(by_error[:count], count / n_stars, every_star))
         # If one member has a rare motion, all have.
-        samples.append(sample_of(by_rarity[:count], 1.0, by_rarity))
+        samples.append(sample_of(by_rarity[:count], 1.0, every_star))
 
     def score(sample: _Sample, seeds: Ints, intensity: Floats) -> SeedScores:
         arguments = sample.data, sample.stars, sample.share, intensity, field_density()
