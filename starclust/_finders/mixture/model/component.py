@@ -114,7 +114,7 @@ def fit_component(
     log_ratio = -np.inf
 
     def odds_of(stars: Ints) -> Floats:
-        by_position = profile.density(sky.points[stars]) / others[stars]
+        by_position = profile.density(sky.points.take(stars, axis=0)) / others[stars]
         if params is None:
             return by_position
         return by_position * features.likelihood_ratio(params, stars)

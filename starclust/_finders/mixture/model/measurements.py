@@ -145,7 +145,7 @@ class Measurements:
         _, level, counts = np.unique(variances.sum(axis=1), return_inverse=True, return_counts=True)
         error_rank = ((np.cumsum(counts) - counts / 2) / n_stars)[level]
         # Their order comes from the last digits of their values, which say nothing about them.
-        by_error = np.lexsort((values.sum(axis=1) * 1000 * np.pi % 1, error_rank))
+        by_error = np.argsort(level + values.sum(axis=1) * 1000 * np.pi % 1)
         axes, turn = axes_at(frame, points), np.array([cos, sin])
         return cls(padded, errors, is_measured, axes, turn, error_rank, by_error, are_estimated)
 

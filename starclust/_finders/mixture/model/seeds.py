@@ -76,13 +76,13 @@ def motion_seeds(
         Returns f(t) at each star, as it is fitted at the time.
     """
     n_stars = len(by_error)
-    stars = SeedStars(*(array.astype(np.float32) for array in stars))
+    stars = SeedStars(*(np.ascontiguousarray(array, dtype=np.float32) for array in stars))
     by_rarity = np.argsort(-rarity, kind="stable")
 
     def sample_of(chosen: Ints, share: float, is_seed: Bools) -> _Sample:
         order, blocks = _gather_in_blocks(stars.points[:, chosen].T.astype(float), _BLOCK_SIZE)
         index = chosen[order]
-        data = SeedStars(*(np.ascontiguousarray(array[:, index]) for array in stars))
+        data = SeedStars(*(array.take(index, axis=1) for array in stars))
         return _Sample(index, blocks, share, np.flatnonzero(is_seed[index]), data)
 
     # A cluster that can be found at all has some members in the better measured half.
@@ -146,7 +146,7 @@ def _gather_in_blocks(points: Floats, size: int) -> tuple[Ints, Blocks]:
     blocks_per_strip = int(np.clip(np.sqrt(n_blocks * height / width), 1, n_blocks))
     order = np.argsort(points[:, 0], kind="stable")
     strip = np.arange(n_points) // (blocks_per_strip * size)
-    order = order[np.lexsort((points[order, 1], strip))]
+    order = order[np.argsort(2 * height * strip + points[order, 1])]
 
     starts = np.arange(n_blocks) * size
     counts = np.diff(starts, append=n_points)
