@@ -31,7 +31,7 @@ _TILES = {
     "margin": flag(
         options.quantity, "ANGLE", "the least margin, such as 1deg (default: a fifth of each tile)"
     ),
-    "workers": flag(int, "N", "the number of local workers (default: one a core)"),
+    "workers": flag(int, "N", "local workers (default: one per core, if memory allows)"),
     "scheduler": flag(str, "ADDRESS", "use the Dask cluster with this scheduler"),
 }
 

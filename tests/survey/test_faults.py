@@ -13,7 +13,7 @@ from astropy.table import QTable
 from survey.conftest import loopback_cluster
 from survey.skies import CORNER, QUICK, disc, small
 
-from starclust import InputError, StarclustWarning, __version__, survey
+from starclust import Comoving, InputError, Multiscale, StarclustWarning, __version__, survey
 from starclust._cli import main
 from starclust.survey._run import engine, tile_search
 
@@ -243,3 +243,11 @@ def test_a_worker_without_this_starclust_is_refused(package, fault, is_late, tmp
             InputError, match=f"This is starclust {__version__}, but .*worker.*{fault}"
         ):
             survey.find_clusters(small(), tmp_path / "out", scheduler=address)
+
+
+@pytest.mark.parametrize(
+    ("finder", "gigabytes", "expected"),
+    [(Multiscale(), 12, 6), (Comoving(), 12, 4), (Comoving(), 64, 8), (Comoving(), 1, 1)],
+)
+def test_the_default_workers_fit_in_memory(finder, gigabytes, expected):
+    assert engine.default_workers(finder, n_cores=8, memory=gigabytes * 2**30) == expected

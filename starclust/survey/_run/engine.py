@@ -20,11 +20,13 @@ from typing import Any
 
 from starclust._base import InputError, __version__, progress, require, warn
 from starclust._parallel.threads import thread_count
+from starclust._finders import Finder
 from starclust.survey._run.job import Job
 
 _LOOPBACK = "127.0.0.1"
 #: Bytes to allow for each local worker: what a tile of a million stars takes, with room to spare.
-_WORKER_MEMORY = 2 * 2**30
+#: The methods that fit a mixture take more: a worker of ``comoving`` was measured at 1.9 GiB.
+_WORKER_MEMORY, _MIXTURE_WORKER_MEMORY = 2 * 2**30, 3 * 2**30
 #: A local worker uses one core. It ignores Ctrl-C, so that the command can stop it cleanly.
 _WORKER_PROCESS = {
     "env": {"STARCLUST_THREADS": "1"},
@@ -99,6 +101,12 @@ def _version_guard() -> Callable[[bytes, bytes], tuple[object, Any]]:
     return run
 
 
+def default_workers(finder: Finder, n_cores: int, memory: int) -> int:
+    """Return one worker for each core, or as many as fit in so many bytes of memory."""
+    each = _MIXTURE_WORKER_MEMORY if finder._names_members else _WORKER_MEMORY
+    return max(1, min(n_cores, memory // each))
+
+
 class Engine:
     """Runs the tasks of one job. It starts a cluster, or connects to one, when first needed."""
 
@@ -165,7 +173,7 @@ class Engine:
     def _local_cluster(self) -> Iterator[Any]:
         """Start a cluster that listens only on loopback. A single worker runs in this process."""
         memory = require("distributed.system", "survey").MEMORY_LIMIT
-        workers = self._workers or max(1, min(thread_count(), memory // _WORKER_MEMORY))
+        workers = self._workers or default_workers(self._job.finder, thread_count(), memory)
         processes = _WORKER_PROCESS if workers > 1 else {"processes": False}
         with (
             _spawning(),
