@@ -33,8 +33,8 @@ _INITIAL_SHARE = 0.2
 _SAMPLE_SIZE = 3000
 #: An M step changes a variance by a factor of e at most, so these reach from a seed's to a field's.
 _OVERALL_STEPS = 8
-#: A component that is no colder than a field can be has to hold this share of the stars. Tuned on
-#: the scorecard: the outer disc is a quarter of the stars around Ruprecht 152, and varies there.
+#: A narrow population of the field holds less than this share of the stars. Tuned on the scorecard:
+#: the outer disc is a quarter of the stars around Ruprecht 152, and more in some small cones.
 _MAJORITY = 0.5
 #: Its profile must also differ from an even one by this Kullback-Leibler divergence. That is half
 #: of 3 ln 2 - 2, the divergence of a Plummer profile within its half-member radius.

@@ -11,7 +11,8 @@ change slowly across the sky.
 Tables are often cut to a range of parallax or motion, and P is the share of stars within it. The
 Gaussians describe the stars before such a cut: those that it would have removed are drawn from the
 model and fitted with the others (Melchior & Goulding 2018). The range is that of the values, so an
-uncut table is no special case.
+uncut table is no special case. A field of few stars would fit that range too well, so it is trusted
+only as far as their number allows.
 """
 
 import math

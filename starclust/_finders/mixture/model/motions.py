@@ -34,7 +34,8 @@ class Motions:
     """
 
     #: It is about 1 where motions are shuffled. Real fields hold faint moving groups besides, and
-    #: it was tuned on the real fields of benchmarks/motions.py to keep those out.
+    #: it was tuned on the real fields of benchmarks/motions.py to keep those out. At 100, their
+    #: unlisted detections nearly double, and a tenth more of the clusters of 15 stars are found.
     trials_factor = 1000.0
     #: The first two were tuned on the same fields. Dust and depth hide the distant half of the
     #: stars, which therefore varies twice as much as all stars do.

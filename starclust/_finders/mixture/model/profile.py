@@ -77,8 +77,8 @@ class SkyProfile:
         the footprint, so that an edge biases nothing. One more star, at the radius `smallest`,
         keeps the profile from closing in on a pair. The shapes are (n, 2) and (n,).
 
-        Clusters of N stars are as common as N^-2 (Lada & Lada 2003), so a profile's prior is the
-        share of it that is observed. That amounts to one star for which the edge is not allowed
+        Clusters of N stars are as common as N^-2 (Selman & Melnick 2008), so a profile's prior is
+        the share of it that is observed. That amounts to one star for which the edge is not allowed
         for, and keeps a weak fit from drifting out of the field.
         """
         n = membership.sum() + 1

@@ -41,7 +41,7 @@ _LEAST_OCCAM_PENALTY = 10.0
 _BATCH = 512
 #: The field is fitted again without the clusters, and searched again, at most so often.
 _MOST_ROUNDS = 3
-#: The field has let go of the clusters once a refit adds less than this share to their members.
+#: A refit that changes the number of members by less than this share has left them as they were.
 _SETTLED_GROWTH = 0.03
 #: Clusters that hold this share of a dominant one's members can grow to take the rest.
 _CORE_SHARE = 0.2
@@ -364,6 +364,7 @@ class Mixture:
 
     def _still_stands(self, cluster: Candidate, refitted: Component) -> bool:
         """Return whether a cluster is still one after it was refitted, or a part of one."""
+        # Evidence enough for two clusters is not weighed again, unless the fit has lost some.
         has_gained = refitted.log_likelihood_ratio >= cluster.component.log_likelihood_ratio
         if cluster.is_settled or (has_gained and cluster.log_bayes_factor > 2 * self.threshold):
             return True
