@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import astropy.units as u
 import gaia_fields
@@ -22,6 +23,7 @@ from starclust import simulate
 from starclust._catalog import load_catalog
 from starclust._catalog.astrometry import read_astrometry
 from starclust._field import Frame
+from starclust._finders.mixture import comoving
 from starclust._finders.mixture.model.measurements import AU_PER_YEAR
 from starclust._io import read_table
 
@@ -132,7 +134,9 @@ def bare_field(path: Path) -> Table:
     """Return a real field's stars that have astrometry, less the members of its clusters."""
     table = read_table(path)
     catalog, astrometry = load_catalog(table), read_astrometry(table)
-    probability = starclust.find_clusters(table, method="comoving").probability
+    # A group that peaks beyond the edge is not listed, but its stars are no field stars either.
+    with mock.patch.object(comoving, "_within_field", lambda _sky, _motions, group, _: group):
+        probability = starclust.find_clusters(table, method="comoving").probability
     is_field = np.random.default_rng(0).random(len(table)) > probability
     keep = (is_field & np.isfinite(astrometry.values[:, 0]))[catalog.rows]
     rows = catalog.rows[keep]
