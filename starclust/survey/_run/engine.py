@@ -19,8 +19,8 @@ from types import ModuleType
 from typing import Any
 
 from starclust._base import InputError, __version__, progress, require, warn
-from starclust._parallel.threads import thread_count
 from starclust._finders import Finder
+from starclust._parallel.threads import thread_count
 from starclust.survey._run.job import Job
 
 _LOOPBACK = "127.0.0.1"
