@@ -5,6 +5,7 @@ Usage: python benchmarks/motions.py CATALOGUES [real] [empty] [injected] [probab
 
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -269,13 +270,11 @@ def crowded_sky(n_stars: int) -> Table:
 
 
 def speed(_: Path) -> Rows:
-    """Return the CPU time of a search and of one fit by fast_hdbscan."""
+    """Return the CPU time of a search and of one fit by fast_hdbscan: the best of three runs."""
     from fast_hdbscan import HDBSCAN
 
     def seconds(work: Callable[[], object]) -> float:
-        start = time.process_time()
-        work()
-        return time.process_time() - start
+        return min(timeit.repeat(work, timer=time.process_time, repeat=3, number=1))
 
     rows = [["Stars", "``comoving`` (s)", "One fast_hdbscan fit (s)", "Ratio"]]
     for n in (2000, 10_000, 100_000, 1_000_000):  # the first only warms both up

@@ -25,7 +25,7 @@ from starclust.survey._run.job import Job
 
 _LOOPBACK = "127.0.0.1"
 #: Bytes to allow for each local worker: what a tile of a million stars takes, with room to spare.
-#: The methods that fit a mixture take more: a worker of ``comoving`` was measured at 1.9 GiB.
+#: The methods that fit a mixture take a little over 2 GiB in benchmarks/survey.py.
 _WORKER_MEMORY, _MIXTURE_WORKER_MEMORY = 2 * 2**30, 3 * 2**30
 #: A local worker uses one core. It ignores Ctrl-C, so that the command can stop it cleanly.
 _WORKER_PROCESS = {
