@@ -56,11 +56,15 @@ def _coordinates(target: Any) -> SkyCoord:
 
 
 def _resolve(name: str) -> SkyCoord:
-    """Look a name up with the Sesame service of the CDS."""
+    """Look a name up with the Sesame service of the CDS.
+
+    astropy's cache is not used. It keeps any answer for good, even a network's login page, after
+    which the name would always be unknown.
+    """
     if not name:
         raise InputError(f"Give the name of a target, or its position, {_EXAMPLES}.")
     try:
-        return SkyCoord.from_name(name)
+        return SkyCoord.from_name(name, cache=False)
     except Exception as error:  # astropy lets the faults of a broken connection through as they are
         is_unknown = isinstance(error, NameResolveError) and "Unable to find" in str(error)
         if is_unknown:

@@ -141,6 +141,15 @@ def test_a_failure_gives_one_line_and_no_file(mock, tmp_path, capsys, fault, arg
         assert mock.n_deleted == 1
 
 
+def test_a_name_is_looked_up_anew_each_time(mock):
+    """A cache would also keep a wrong answer, such as a network's login page, for good."""
+    fetch_gaia("M67")
+    mock.fault = "resolver"
+    with pytest.raises(InputError, match="resolver did not answer"):
+        fetch_gaia("M67")
+    assert mock.names == ["M67", "M67"]
+
+
 def test_one_failed_look_at_a_job_is_not_the_end(mock):
     mock.fault = "hiccup"
     assert len(fetch_gaia(M67)) == 50
