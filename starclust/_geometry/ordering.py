@@ -15,6 +15,9 @@ KEY_BITS = 40
 #: Bits of a coordinate that are interleaved by one look-up; the table stays in the fastest cache.
 TABLE_BITS = 11
 
+#: The number of points in each of `Runs`.
+RUN_LENGTH = 256
+
 
 def bounds(points: Floats) -> tuple[Floats, Floats]:
     """Return the lowest and the highest corner of the bounding box."""
@@ -39,6 +42,46 @@ def distinct(points: Floats) -> tuple[Floats, Ints]:
     inverse = np.empty(len(points), np.int32)
     inverse[order] = np.cumsum(is_new, dtype=np.int32) - 1
     return (ordered if is_new.all() else ordered.compress(is_new, axis=0)), inverse
+
+
+class Runs:
+    """Find the points near a place, by the boxes around runs of consecutive points.
+
+    The points, shape (n, 2), may be in any order, but only one like that of `distinct` makes the
+    boxes small. Unlike a tree, this gives thousands of points at once, and in their own order.
+    """
+
+    def __init__(self, points: Floats) -> None:
+        # Fill the last run with points at infinity. The shapes are (n_runs, RUN_LENGTH).
+        padded = np.pad(points, [(0, -len(points) % RUN_LENGTH), (0, 0)], constant_values=np.inf)
+        self._x, self._y = padded.T.reshape(2, -1, RUN_LENGTH).copy()
+        starts = np.arange(0, len(points), RUN_LENGTH)
+        self._low = np.minimum.reduceat(points, starts).T.copy()  # (2, n_runs)
+        self._high = np.maximum.reduceat(points, starts).T.copy()
+
+    def within(self, center: Floats, radius: float) -> Ints:
+        """Return the ascending indices of the points that are less than `radius` from a place."""
+        runs = np.flatnonzero(self._squared_gaps(center) < radius**2)
+        indices = runs[:, None] * RUN_LENGTH + np.arange(RUN_LENGTH)
+        return indices[self._squared_distances(center, runs) < radius**2]
+
+    def nearest(self, center: Floats) -> int:
+        """Return the index of the point nearest to a place."""
+        # The nearest box need not hold the nearest point, but it sets a limit.
+        gaps = self._squared_gaps(center)
+        limit = self._squared_distances(center, gaps.argmin(keepdims=True)).min()
+        runs = np.flatnonzero(gaps <= limit)
+        run, place = divmod(self._squared_distances(center, runs).argmin(), RUN_LENGTH)
+        return int(runs[run] * RUN_LENGTH + place)
+
+    def _squared_gaps(self, center: Floats) -> Floats:
+        """Return the squared distance from a place to each box, shape (n_runs,)."""
+        dx, dy = center[:, None].clip(self._low, self._high) - center[:, None]
+        return dx**2 + dy**2
+
+    def _squared_distances(self, center: Floats, runs: Ints) -> Floats:
+        """Return that to each point of some runs, shape (len(runs), RUN_LENGTH)."""
+        return (self._x[runs] - center[0]) ** 2 + (self._y[runs] - center[1]) ** 2
 
 
 def _z_order(points: Floats) -> tuple[Ints, Ints]:

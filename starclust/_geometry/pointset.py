@@ -82,7 +82,7 @@ class PointSet:
         self._check_rank(j)
         if j not in self._distances:
             if self._compiled:
-                self._distances[j] = neighbors.query(self._kernel_tree, int(j))
+                self._distances[j] = neighbors.distances(self._kernel_tree, int(j))
             else:
                 tree = self._tree  # built before the threads need it
 
@@ -99,11 +99,19 @@ class PointSet:
         pieces = map_ranges(lambda a, b: answer(self.points[a:b]), len(self.points), size=size)
         return np.concatenate(pieces)
 
+    def neighbor_indices(self, j: int) -> Ints:
+        """Return for each point the j nearest of the others, in no order, shape (n, j)."""
+        self._check_rank(j)
+        if self._compiled:
+            return neighbors.indices(self._kernel_tree, int(j))
+        _, nearest = self._tree.query(self.points, j + 1)
+        return nearest[:, 1:]  # the first is the point itself
+
     def neighbor_mean(self, j: int, values: Floats) -> Floats:
         """Return the mean of the values of the j nearest of the other points."""
         self._check_rank(j)
         if self._compiled:
-            return neighbors.query(self._kernel_tree, int(j), self._per_point(values))
+            return neighbors.means(self._kernel_tree, int(j), self._per_point(values))
         tree, values = self._tree, self._per_point(values)
 
         def mean(points: Floats) -> Floats:

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from starclust._geometry import components, convex_hull, distinct
+from starclust._geometry.ordering import Runs
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
@@ -45,3 +46,16 @@ def test_hull_of_a_line_is_its_ends(direction, n):
 def test_hull_of_one_position_or_none():
     assert len(convex_hull(np.empty((0, 2)))) == 0
     assert [len(convex_hull(np.ones((n, 2)))) for n in (1, 5, 30_000)] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("n", [1, 255, 256, 257, 5000])
+@pytest.mark.parametrize("is_ordered", [True, False])
+def test_runs_find_what_brute_force_finds(n, is_ordered):
+    rng = np.random.default_rng(n)
+    points = rng.normal(size=(n, 2))
+    points = distinct(points)[0] if is_ordered else points
+    runs = Runs(points)
+    for center, radius in zip(rng.normal(0, 3, (40, 2)), np.geomspace(0.01, 30, 40), strict=True):
+        distances = np.linalg.norm(points - center, axis=1)
+        assert runs.within(center, radius).tolist() == np.flatnonzero(distances < radius).tolist()
+        assert runs.nearest(center) == distances.argmin()

@@ -113,6 +113,9 @@ def test_neighbors(stars, j):
     expected = values[order[:, 1 : j + 1]].mean(axis=1)
     np.testing.assert_allclose(stars.neighbor_mean(j, values)[untied], expected[untied])
     np.testing.assert_allclose(stars.neighbor_mean(j, np.ones(len(order))), 1)
+    offsets = stars.points[stars.neighbor_indices(j)] - stars.points[:, None]
+    to_neighbors = np.sort(np.linalg.norm(offsets, axis=2))
+    np.testing.assert_allclose(to_neighbors, distances[:, 1 : j + 1], rtol=1e-14)
 
 
 @over(ALL_CASES)

@@ -50,23 +50,52 @@ class Work(NamedTuple):
     bits: Ints  #: the same memory; as integers they sort alike, and their maximum vectorises
     heap: Floats  #: the least j + 1 squared distances of a search so far, the greatest first
     heap_index: Ints  #: the places of those points in the tree
-    picked: Ints  #: the j neighbours that are averaged
+    picked: Ints  #: the places of the j neighbours
     stack: Ints  #: the nodes that are still to be visited
 
 
-def query(tree: Tree, j: int, values: Floats | None = None) -> Floats:
-    """Return the distances to the j-th neighbours or, given values, their means over all j."""
-    result = np.empty(len(tree.order))
-    ordered = np.empty(0) if values is None else np.asarray(values, float).take(tree.order)
+class Answers(NamedTuple):
+    """Where a query writes, in the order of the input. The two that are not asked for are empty."""
+
+    distances: Floats  #: (n_points,): to the j-th neighbour
+    means: Floats  #: (n_points,): of the values of the j neighbours
+    indices: Ints  #: (n_points, j): of the neighbours
+
+
+_NO_ANSWERS = Answers(np.empty(0), np.empty(0), np.empty((0, 0), np.int32))
+
+
+def distances(tree: Tree, j: int) -> Floats:
+    """Return the distance from each point to its j-th neighbour."""
+    answers = _NO_ANSWERS._replace(distances=np.empty(len(tree.order)))
+    _query(tree, j, np.empty(0), answers)
+    return answers.distances
+
+
+def means(tree: Tree, j: int, values: Floats) -> Floats:
+    """Return for each point the mean of the values of its j neighbours."""
+    answers = _NO_ANSWERS._replace(means=np.empty(len(tree.order)))
+    _query(tree, j, np.asarray(values, float).take(tree.order), answers)
+    return answers.means
+
+
+def indices(tree: Tree, j: int) -> Ints:
+    """Return the j neighbours of each point, in no order, shape (n_points, j)."""
+    answers = _NO_ANSWERS._replace(indices=np.empty((len(tree.order), j), np.int32))
+    _query(tree, j, np.empty(0), answers)
+    return answers.indices
+
+
+def _query(tree: Tree, j: int, values: Floats, answers: Answers) -> None:
+    """Fill in the answers. The `values` are in the order of the tree."""
     level = max(tree.depth - 1, 0)
     first = 1 << level
 
     def task(start: int, stop: int) -> None:
-        _query_nodes(tree, first + start, first + stop, level, ordered, _work(j), result)
+        _query_nodes(tree, first + start, first + stop, level, values, _work(j), answers)
 
     size = max(NEIGHBORS_PER_TASK // (2 * LEAF_SIZE * j), 1)
     map_ranges(task, first, size=size, label="Finding neighbours")
-    return result
 
 
 def nearest(tree: Tree, positions: Floats) -> Ints:
@@ -103,9 +132,9 @@ def _nearest(tree: Tree, positions: Floats, work: Work, result: Ints) -> None:
 
 @compiled
 def _query_nodes(
-    tree: Tree, first: int, last: int, level: int, values: Floats, work: Work, result: Floats
+    tree: Tree, first: int, last: int, level: int, values: Floats, work: Work, answers: Answers
 ) -> None:
-    """Answer `query` for the points of a range of nodes; without values, `values` is empty."""
+    """Do the work of `_query` for the points of a range of nodes."""
     k = len(work.heap)  # each point is its own nearest neighbour
     for node in range(first, last):
         start, stop = span(tree, node, level)
@@ -122,12 +151,20 @@ def _query_nodes(
             if kth_squared < 0:
                 kth_squared = _search(tree, x, y, work)
                 squared, index, listed = work.heap, work.heap_index, k
-            if len(values):
-                result[tree.order[i]] = _mean(
-                    values, squared[:listed], index, kth_squared, work.picked
-                )
+
+            row = tree.order[i]
+            if len(answers.distances):
+                answers.distances[row] = math.sqrt(kth_squared)
+                continue
+            n_picked = _pick(squared[:listed], index, kth_squared, work.picked)
+            if len(answers.means):
+                total = 0.0
+                for c in range(n_picked):
+                    total += values[work.picked[c]]
+                answers.means[row] = total / (k - 1)
             else:
-                result[tree.order[i]] = math.sqrt(kth_squared)
+                for c in range(k - 1):
+                    answers.indices[row, c] = tree.order[work.picked[c]]
 
 
 @inline
@@ -256,8 +293,8 @@ def _replace_greatest(heap: Floats, heap_index: Ints, value: float, index: int) 
 
 
 @subroutine
-def _mean(values: Floats, squared: Floats, index: Ints, kth_squared: float, picked: Ints) -> float:
-    """Average over the nearest of a list; of those tied for last place, the first are taken."""
+def _pick(squared: Floats, index: Ints, kth_squared: float, picked: Ints) -> int:
+    """Pick the nearest of a list and count them; of those tied for last place, take the first."""
     j, taken = len(picked) - 1, 0
     for c in range(len(squared)):
         picked[taken] = index[c]
@@ -266,7 +303,4 @@ def _mean(values: Floats, squared: Floats, index: Ints, kth_squared: float, pick
         if squared[c] == kth_squared and taken < j:
             picked[taken] = index[c]
             taken += 1
-    total = 0.0
-    for c in range(taken):
-        total += values[picked[c]]
-    return total / j
+    return taken
