@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from starclust._base import Bools, quietly
-from starclust._catalog.astrometry import find_astrometry, read_astrometry
+from starclust._catalog.astrometry import Astrometry, find_astrometry, read_astrometry
 from starclust._catalog.astrometry.choosing import PARALLAX, why_unread
 from starclust._catalog.astrometry.plausibility import like_parallaxes
 from starclust._catalog.model import Catalog
@@ -20,8 +20,10 @@ from starclust._catalog.resolver import Used
 from starclust._vocabulary.names import listing
 
 
-def describe_input(catalog: Catalog, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the account of a search, given its finder's options.
+def describe_input(
+    catalog: Catalog, parameters: Mapping[str, Any], astrometry: Astrometry | None = None
+) -> dict[str, Any]:
+    """Return the account of a search, given its finder's options and any `astrometry` that it read.
 
     Returns
     -------
@@ -37,7 +39,7 @@ def describe_input(catalog: Catalog, parameters: Mapping[str, Any]) -> dict[str,
 
     with quietly():  # the finder reads the same columns, and gives the notes
         if "proper_motion" in parameters:
-            motions, missing, is_measured = _astrometry(catalog, parameters)
+            motions, missing, is_measured = _astrometry(catalog, parameters, astrometry)
             used += motions
             what = " or ".join(each.quantity for each in motions)
             set_aside[f"without a {what}"] = int(np.count_nonzero(~is_measured[rows]))
@@ -64,11 +66,11 @@ def rows_set_aside(n_rows: int, n_selected: int, n_placed: int) -> dict[str, int
 
 
 def _astrometry(
-    catalog: Catalog, parameters: Mapping[str, Any]
+    catalog: Catalog, parameters: Mapping[str, Any], astrometry: Astrometry | None
 ) -> tuple[list[Used], dict[str, str], Bools]:
     """Return what is used, what is missing and why, and which rows have all that is used."""
     table, names = catalog.table, (parameters["proper_motion"], parameters.get("parallax"))
-    astrometry = read_astrometry(table, *names, positions=catalog.row_positions)
+    astrometry = astrometry or read_astrometry(table, *names, positions=catalog.row_positions)
     if astrometry is None:
         return [], {"proper motion": "no values"}, np.ones(len(table), dtype=bool)
     missing = {}

@@ -12,6 +12,7 @@ from astropy.table import Table
 
 from starclust._background import Background
 from starclust._base import Bools, Floats, Ints
+from starclust._catalog.astrometry import Astrometry
 from starclust._field import Field
 from starclust._finders.classic.cutoff import Cutoff
 from starclust._finders.extents import Extent
@@ -74,6 +75,8 @@ class Detection:
         How a spanning tree was cut.
     sequences
         The isochrone of each extent, if one was fitted.
+    astrometry
+        The motions and parallaxes, if the finder read them.
     """
 
     extents: list[Extent]
@@ -88,6 +91,7 @@ class Detection:
     background: Floats | None = None
     cutoff: Cutoff | None = None
     sequences: Sequences | None = None
+    astrometry: Astrometry | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from starclust._catalog import count_dimensions, load_catalog
 from starclust._catalog.account import describe_input
 from starclust._field import Field, make_field
 from starclust._finders import Finder
+from starclust._finders.base import Detection
 from starclust._images import Picture, is_image, load_image
 from starclust._results.measure import measure
 from starclust._results.table import plain, search_meta
@@ -255,24 +256,24 @@ class Search:
         finder = choice.finder
         with _serial_algebra():
             detection = finder._detect(self.field, self.background)
-            meta = self._meta(finder, detection.resolved)
+            meta = self._meta(finder, detection)
             if choice.reason:
                 meta["method_reason"] = choice.reason
             findings = measure(self.field, self.background, finder, detection, meta)
         findings = replace(findings, inputs=self.inputs | files_among(finder), picture=self.picture)
         return Result(findings, replace(self, finder=finder))
 
-    def _meta(self, finder: Finder, resolved: dict[str, Any]) -> dict[str, Any]:
+    def _meta(self, finder: Finder, detection: Detection) -> dict[str, Any]:
         """Return the metadata of the cluster table: how the search was made, and on what."""
         field, background = self.field, self.background
         unit = field.frame.unit
         scatter = background.subfields[0].scatter
-        searched = search_meta(finder, resolved)
+        searched = search_meta(finder, detection.resolved)
         meta = {
             **searched,
             "catalog": field.catalog.name,
             "columns": field.catalog.columns,
-            "input": describe_input(field.catalog, searched["parameters"]),
+            "input": describe_input(field.catalog, searched["parameters"], detection.astrometry),
             **self.record,
             "ndim": field.ndim,
             "n_rows": len(field.catalog.table),

@@ -28,11 +28,11 @@ _FEWEST_REPEATS, _SPIKE, _NEIGHBORS = 5, 5, 5
 
 def is_usual_fill(values: Floats) -> Bools:
     """Mark the values that are all nines, the limit of an integer type, or huge; in either sign."""
-    distinct, inverse = np.unique(np.abs(values), return_inverse=True)
-    above = np.searchsorted(_NINES, distinct * (1 - _FLOAT32))
+    size = np.abs(values)
+    above = np.searchsorted(_NINES, size * (1 - _FLOAT32))
     nearest = _NINES[np.minimum(above, len(_NINES) - 1)]
-    is_nines = np.abs(distinct - nearest) <= _FLOAT32 * nearest
-    return (is_nines | np.isin(distinct, _INTEGER_LIMITS) | (distinct > _HUGE))[inverse]
+    is_nines = np.abs(size - nearest) <= _FLOAT32 * nearest
+    return is_nines | np.isin(size, _INTEGER_LIMITS) | (size > _HUGE)
 
 
 def fill_values(values: Floats, *, can_be_whole: bool = True) -> Floats:

@@ -95,8 +95,7 @@ def fit_membership(
             return logit(prior[measured])
         return profiles.log_odds(profiles.best(measured, probability), measured, probability)
 
-    columns = astrometry.values[rows], astrometry.variances[rows], astrometry.correlations[rows]
-    measurements = Measurements.of(near.frame, points, *columns, are_estimated)
+    measurements = Measurements.of(near.frame, points, *astrometry.of_rows(rows), are_estimated)
     fit = fit_one_cluster(
         measurements, near.frame, points, place, prior[measured], position_log_odds
     )

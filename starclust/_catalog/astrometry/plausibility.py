@@ -41,6 +41,8 @@ _MOST_ANISOTROPY = 2.5
 _OTHER_UNIT = 200
 #: Fewer values than this say too little about their unit.
 _FEWEST_VALUES = 10
+#: A median is taken of at most so many values, which give it to 0.4% of their spread.
+_MOST_VALUES = 100_000
 
 _DISTANCE = re.compile(r"dist|^r?(med|est|lo|hi)?(photo|p)?geo|^rest|^d(helio|sun)?$")
 _MODULUS = re.compile(r"dist(ance)?mod|^(dm|mod|mu|modulus)\d*$")
@@ -239,7 +241,7 @@ def like_parallaxes(colnames: Sequence[str]) -> list[str]:
 def _parallax_unit_by_size(values: Floats, errors: Floats, motions: Floats | None) -> u.UnitBase:
     """Return mas, unless the stars would then be impossibly near, slow or fast."""
     known = values[np.isfinite(values)]
-    if len(known) < _FEWEST_VALUES or not np.median(np.abs(known)):
+    if not _median(np.abs(known)) > 0:
         return u.mas
     is_too_near = np.mean(known > _NEAREST_STAR) > 0.05
     # Large values are distances in pc; but if some are negative, they are parallaxes in uas.
@@ -288,7 +290,9 @@ def _require_kind(source: Source, kinds: list[u.UnitBase], option: str) -> None:
 def _median(values: Floats) -> float:
     """Return the median of the values that are known, or NaN if there are too few."""
     known = values[np.isfinite(values)]
-    return float(np.median(known)) if len(known) >= _FEWEST_VALUES else np.nan
+    if len(known) < _FEWEST_VALUES:
+        return np.nan
+    return float(np.median(known[:: len(known) // _MOST_VALUES + 1]))
 
 
 def _nearest(units: list[u.UnitBase], sizes: list[float], usual: float) -> u.UnitBase:

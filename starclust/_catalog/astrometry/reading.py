@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from starclust._base import Floats, InputError, quietly, warn
+from starclust._base import Floats, InputError, Ints, quietly, warn
 from starclust._catalog.astrometry.choosing import (
     MOTION_OPTION,
     PARALLAX_OPTION,
@@ -89,6 +89,14 @@ class Astrometry:
     units: tuple[u.UnitBase, ...] = ()
     used: list[Used] = field(default_factory=list)
 
+    def of_rows(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return the `values`, `variances` and `correlations` of some rows."""
+        return (
+            self.values.take(rows, axis=0),
+            self.variances.take(rows, axis=0),
+            self.correlations.take(rows, axis=0),
+        )
+
     @property
     def options(self) -> dict[str, Any]:
         """The values of ``proper_motion`` and ``parallax`` that ask for these columns."""
@@ -123,8 +131,9 @@ def read_astrometry(
     keys = _usable(found, {key: cells.values for key, (cells, _) in read.items()})
     if not keys:
         return None
-    values = np.column_stack([read[key][0].values for key in keys])
-    errors = np.column_stack([read[key][1] for key in keys])
+    # Transposing keeps each column in one piece of memory, which makes the steps below quicker.
+    values = np.transpose([read[key][0].values for key in keys])
+    errors = np.transpose([read[key][1] for key in keys])
     # Rows of zeros stand for no measurement, as in tables whose blanks were filled.
     values[~np.nan_to_num(values).any(axis=1)] = np.nan
     if "pmra" in keys:
@@ -143,7 +152,7 @@ def read_astrometry(
     settled = _to_standard_units(found, keys, values, errors)
     notes = [each.note for each in settled] + _rival_notes(table, found, keys)
     values[np.abs(values) > [_LARGEST[key] for key in keys]] = np.nan
-    variances = np.column_stack([_without_gaps(column) for column in errors.T]) ** 2
+    variances = np.transpose([_without_gaps(column) for column in errors.T]) ** 2
     correlations = _correlations(table, found, keys)
 
     # Turn the motions to ICRS or, if they are in it already, check that they look so.
@@ -165,6 +174,7 @@ def read_astrometry(
         if group[0] in keys
     ]
     columns = tuple(found.values[key] for key in keys)
+    values, variances, correlations = map(np.ascontiguousarray, (values, variances, correlations))
     return Astrometry(
         tuple(keys), values, variances, columns, correlations, found, tuple(units.values()), used
     )
@@ -247,13 +257,15 @@ def _from_parallax(parallaxes: Floats, unit: u.UnitBase) -> Floats:
 def _without_gaps(errors: Floats) -> Floats:
     """Fill missing errors with the 90th percentile of the others, or with 0 if there are none."""
     is_known = np.isfinite(errors)
+    if is_known.all():
+        return errors
     return np.where(is_known, errors, np.percentile(errors[is_known], 90) if is_known.any() else 0)
 
 
 def _correlations(table: Table, found: Columns, keys: list[str]) -> Floats:
     """Return the correlations of the errors, which are 0 where they are not given."""
     pairs = list(itertools.combinations(keys, 2))
-    correlations = np.zeros((len(table), len(pairs)))
+    correlations = np.zeros((len(table), len(pairs)), order="F")
     for k, pair in enumerate(pairs):
         if name := found.correlations.get(pair):
             values = numbers(table[name], f"The column {name!r}")

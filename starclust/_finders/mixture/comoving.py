@@ -139,12 +139,7 @@ class Comoving(PhotometricFinder):
         )
         points = field.points[stars]
         measurements = Measurements.of(
-            field.frame,
-            points,
-            astrometry.values[rows],
-            astrometry.variances[rows],
-            astrometry.correlations[rows],
-            are_estimated=bool(source),
+            field.frame, points, *astrometry.of_rows(rows), are_estimated=bool(source)
         )
         if not self._uses_photometry:
             motions = Motions(measurements, field.frame, points)
@@ -168,9 +163,8 @@ class Comoving(PhotometricFinder):
             columns |= placed
         resolved = {**astrometry.options, "errors_from": source or "the table"}
         flags = {"no_common_motion": np.isnan(columns["pmra"])}
-        return detection_of(
-            mixture, stars, clusters, columns, resolved=resolved, flags=flags, sequences=sequences
-        )
+        detection = detection_of(mixture, stars, clusters, columns, flags)
+        return replace(detection, resolved=resolved, sequences=sequences, astrometry=astrometry)
 
     def _overdensities(self, field: Field, background: Background) -> list[Overdensity]:
         """Return what a search by position alone finds and does not flag."""

@@ -1,6 +1,6 @@
 """A matched filter in position, colour and magnitude."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import astropy.units as u
@@ -122,10 +122,8 @@ class IsochroneFilter(PhotometricFinder):
         columns, sequences = self._placements(table, colors, placements)
         columns = {"distance_modulus": moduli, "distance_modulus_error": errors} | columns
         flags = {"no_sequence": np.isnan(moduli)}
-        resolved = {"bands": self._bands(table)}
-        return detection_of(
-            mixture, stars, clusters, columns, flags, sequences=sequences, resolved=resolved
-        )
+        detection = detection_of(mixture, stars, clusters, columns, flags)
+        return replace(detection, resolved={"bands": self._bands(table)}, sequences=sequences)
 
 
 def _modulus(colors: Colors, cluster: Cluster) -> tuple[float, float]:

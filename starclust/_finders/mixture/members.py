@@ -160,7 +160,6 @@ def detection_of(
     clusters: list[Cluster],
     columns: dict[str, Floats],
     flags: dict[str, Bools],
-    **more: Any,
 ) -> Detection:
     """Return what a search of these `stars` found, with the finder's `columns` and `flags`."""
     points = mixture.sky.points
@@ -185,7 +184,6 @@ def detection_of(
         centers=np.reshape([c.main.profile.center for c in clusters], (-1, 2)),
         background=background,
         flags=flags,
-        **more,
     )
 
 

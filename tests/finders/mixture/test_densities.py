@@ -89,12 +89,23 @@ def test_gaussians_are_widened_by_each_stars_errors():
     stars, _ = measurements(rng.normal(size=(20, 3)), rng.uniform(0.1, 1, (20, 3)), -0.4)
     means, spread = rng.normal(size=(1, 3)), np.cov(rng.normal(size=(3, 9)))
     out = np.empty((20, 1), dtype=np.float32)
-    kernels.gaussian_densities(0, 20, stars.values, stars.errors, means, as_rows(spread[None]), out)
+    spreads = as_rows(spread[None])
+    kernels.gaussian_densities(
+        0, 20, stars.values, stars.errors, means.T.copy(), spreads.T.copy(), out
+    )
     expected = [
         stats.multivariate_normal(means[0], errors + spread).pdf(values)
         for values, errors in zip(stars.values, as_matrices(stars.errors), strict=True)
     ]
     np.testing.assert_allclose(out[:, 0] / (2 * np.pi) ** 1.5, expected, rtol=1e-5)
+
+
+def test_the_quick_gaussian_is_as_exact_as_it_says():
+    chi2 = np.linspace(0, 59.9, 600)
+    errors = np.abs([kernels._gaussian(each) for each in chi2] / np.exp(-chi2 / 2) - 1)
+    assert errors.max() < 2e-5
+    assert errors[chi2 < 9].max() < 1e-7
+    assert kernels._gaussian(1e300) == 0
 
 
 @pytest.mark.parametrize("dec", [0, 60, 89])
@@ -175,7 +186,7 @@ def test_a_seed_gets_the_highest_likelihood_of_its_radii():
     rng = np.random.default_rng(7)
     points = np.vstack([np.zeros(2), rng.normal(0, 0.5, (15, 2)), rng.uniform(-6, 6, (48, 2))])
     ratios, out = np.full(64, 3.0), SeedScores(*np.empty((3, 1)))
-    work = seed_kernels.Workspace(*np.empty((3, 1024), dtype=np.float32))
+    work = seed_kernels.Workspace.of_size(1024)
     blocks = seed_kernels.Blocks(64, np.zeros((1, 1), dtype=np.intp), np.array([8.0]))
     seed_kernels.score_by_ratio(0, 1, np.array([0]), blocks, points, ratios, work, out)
     best = []

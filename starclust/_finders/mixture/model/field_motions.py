@@ -41,6 +41,7 @@ from starclust._finders.mixture.model.measurements import (
     scale_parallax,
 )
 from starclust._geometry.grid import Grid, smooth
+from starclust._geometry.ordering import bounds
 from starclust._parallel.threads import map_ranges
 
 
@@ -122,6 +123,7 @@ class FieldMotions:
         self._rng = np.random.default_rng(0)
         self._stages = [_ROUGH, _FINE]
         self._floor_factor = 1.0
+        self._mean_in_range = 1.0  # P, averaged over the levels of error
         self._most_quasars = _MOST_QUASARS * square_degrees / n_stars  # as a share of the stars
 
         n_classes = int(np.clip(n_stars // _STARS_PER_CLASS, 1, _MOST_CLASSES))
@@ -140,7 +142,7 @@ class FieldMotions:
         self._outliers = self._outlier_density(stars.values)
 
         given = stars.as_given(stars.values, slice(None))
-        self._lowest, self._highest = given.min(axis=0), given.max(axis=0)
+        self._lowest, self._highest = bounds(given)
 
     def fit(self, in_field: Floats, *, broad: bool = False) -> Floats:
         """Fit the stars, weighted by their probability of being field stars, and return f at each.
@@ -163,6 +165,7 @@ class FieldMotions:
                     self._em_step(sample, in_field[sample], in_range)
         self._stages = [_FINE]
         in_range = self._share_in_range(np.arange(len(in_field)))
+        self._mean_in_range = in_range[self._star_of_level].mean()
         in_range = np.minimum(in_range * self._overfitting(in_field.sum()), 1)
         density = self._local_density(in_field) / in_range + self._outliers
         return density * self._error_ratio(in_field)
@@ -191,7 +194,7 @@ class FieldMotions:
         """Return f, averaged over all stars, at one value, (3,), with a covariance, (6,)."""
         (densities,) = self._gaussian_densities(value[None], errors[None])
         density = densities @ self.weights.mean(axis=0)
-        density /= self._share_in_range(self._star_of_level).mean()
+        density /= self._mean_in_range
         return float(density + self._outlier_density(value))
 
     def _start(self) -> None:
@@ -248,8 +251,8 @@ class FieldMotions:
     def _gaussian_densities(self, values: Floats, errors: Floats) -> Floats:
         """Return N(t | mean_k, spread_k + E) for n stars, shape (n, n_gaussians)."""
         densities = np.empty((len(values), len(self.means)), dtype=np.float32)
-        spreads = as_rows(self.spreads)
-        map_ranges(gaussian_densities, len(values), values, errors, self.means, spreads, densities)
+        means, spreads = self.means.T.copy(), as_rows(self.spreads).T.copy()
+        map_ranges(gaussian_densities, len(values), values, errors, means, spreads, densities)
         return densities
 
     def _share_in_range(self, stars: Ints) -> Floats:
@@ -352,7 +355,7 @@ class FieldMotions:
         # A Gaussian kernel of sigma pixels averages over 4 pi sigma^2 of them.
         sigma = 2
         kernel_pixels = 4 * np.pi * sigma**2
-        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        low, high = bounds(self.points)
         pixel = np.sqrt(np.prod(high - low) * _STARS_PER_PLACE / (kernel_pixels * n_stars))
         grid = Grid.covering(low, high, pixel, margin=0)
 

@@ -43,7 +43,15 @@ class Residuals(NamedTuple):
 
 
 @inline
-def _invert_sum(errors: Floats, inflation: float, spread: Floats) -> tuple[Symmetric, float]:
+def _column(rows: Floats, k: int) -> Symmetric:
+    """Return matrix k of an array of the shape (6, n), as numbers that the compiler can follow."""
+    return rows[XX, k], rows[YY, k], rows[ZZ, k], rows[XY, k], rows[XZ, k], rows[YZ, k]
+
+
+@inline
+def _invert_sum(
+    errors: Floats | Symmetric, inflation: float, spread: Floats | Symmetric
+) -> tuple[Symmetric, float]:
     """Return the inverse and the determinant of ``inflation * errors + spread``."""
     xx = inflation * errors[XX] + spread[XX]
     yy = inflation * errors[YY] + spread[YY]
@@ -74,6 +82,17 @@ def _times(matrix: Symmetric, x: float, y: float, z: float) -> Vector:
     """Return the product of a symmetric matrix and the vector (x, y, z)."""
     xx, yy, zz, xy, xz, yz = matrix
     return xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+
+
+@inline
+def _gaussian(chi2: float) -> float:
+    """Return exp(-chi2 / 2) without a call of `exp`, which takes only one number at a time.
+
+    It is exp(-y)^16384, where y is so small that three terms of the series are enough. The relative
+    error is below 2e-5, and below 1e-7 within three sigma.
+    """
+    y = min(chi2, _LARGEST_CHI2) / (2 * 16384)
+    return (1 - y + y * y / 2) ** 16384 * (chi2 < _LARGEST_CHI2)
 
 
 @compiled
@@ -122,18 +141,19 @@ def gaussian_densities(
     """Fill rows `start` to `stop` of `out`, shape (n, n_gaussians), with Gaussian densities.
 
     For star i and Gaussian k the density is exp(-chi^2 / 2) / sqrt(det C), with the covariance
-    C = errors[i] + spreads[k]. The shapes are (n, 3) for `values`, (n, 6) for `errors`,
-    (n_gaussians, 3) for `means` and (n_gaussians, 6) for `spreads`.
+    C = errors[i] + spreads[k]. The shapes are (n, 3) for `values` and (n, 6) for `errors`. The
+    Gaussians run along the last axis, so that the processor takes several at once: `means` has the
+    shape (3, n_gaussians), and `spreads` (6, n_gaussians).
     """
     for i in range(start, stop):
-        for k in range(len(means)):
-            x = values[i, 0] - means[k, 0]
-            y = values[i, 1] - means[k, 1]
-            z = values[i, 2] - means[k, 2]
-            precision, determinant = _invert_sum(errors[i], 1.0, spreads[k])
+        star_x, star_y, star_z = values[i, 0], values[i, 1], values[i, 2]
+        error = _column(errors.T, i)
+        for k in range(means.shape[1]):
+            x, y, z = star_x - means[0, k], star_y - means[1, k], star_z - means[2, k]
+            precision, determinant = _invert_sum(error, 1.0, _column(spreads, k))
             weighted = _times(precision, x, y, z)
             chi2 = x * weighted[0] + y * weighted[1] + z * weighted[2]
-            out[i, k] = math.exp(-chi2 / 2) / math.sqrt(determinant) if chi2 < _LARGEST_CHI2 else 0
+            out[i, k] = _gaussian(chi2) / math.sqrt(determinant)
 
 
 @compiled

@@ -14,6 +14,7 @@ import numpy as np
 from starclust._base import Bools, Floats, Ints
 from starclust._field import Frame
 from starclust._finders.mixture.model.kernels import XX, XY, XZ, YY, YZ, ZZ
+from starclust._parallel.threads import map_ranges
 
 #: In km/s: the speed of a star that moves 1 mas/yr at a parallax of 1 mas.
 AU_PER_YEAR = float((u.au / u.yr).to(u.km / u.s))
@@ -32,6 +33,9 @@ _TYPICAL_SPEED = 40.0
 N_ERROR_BINS = 10
 #: The prior on those counts weighs as much as so many stars, by judgement.
 _ERROR_PRIOR_STARS = 50
+#: So many stars are converted at a time, which fit in the processor's cache. It affects only the
+#: speed.
+_PIECE = 2**13
 
 
 def as_rows(matrices: Floats) -> Floats:
@@ -121,33 +125,24 @@ class Measurements:
         """
         n_stars, ndim = values.shape
         is_measured = np.array(_MEASURED[ndim])
-        padded = np.zeros((n_stars, 3))
-        padded[:, is_measured] = values
-        errors = np.zeros((n_stars, 6))
-        errors[:, [XX, YY, ZZ]] = 1
-        errors[:, np.flatnonzero(is_measured)] = variances
-        pairs = itertools.combinations(range(ndim), 2)
-        for (i, j), correlation in zip(pairs, correlations.T, strict=False):
-            errors[:, _ELEMENTS[i, j]] = correlation * np.sqrt(variances[:, i] * variances[:, j])
+        turned, errors = np.empty((n_stars, 3)), np.empty((n_stars, 6))
+        axes, turn = np.empty((n_stars, 2, 3)), np.empty((2, n_stars))
 
-        # Rotate the motions and their covariance from east and north to the parallel axes.
-        cos, sin = turn_at(frame, points)
-        east, north = padded[:, MOTION].T.copy()
-        padded[:, MOTION] = np.column_stack([cos * east - sin * north, sin * east + cos * north])
-        xx, yy, _, xy, xz, yz = errors.T.copy()
-        errors[:, XX] = cos**2 * xx - 2 * cos * sin * xy + sin**2 * yy
-        errors[:, YY] = xx + yy - errors[:, XX]
-        errors[:, XY] = cos * sin * (xx - yy) + (cos**2 - sin**2) * xy
-        errors[:, XZ] = cos * xz - sin * yz
-        errors[:, YZ] = sin * xz + cos * yz
+        def convert(start: int, stop: int) -> None:
+            some = slice(start, stop)
+            axes[some] = axes_at(frame, points[some])
+            turn[:, some] = cos, sin = _turn_of(frame, axes[some])
+            padded = _in_three_dimensions(values[some], variances[some], correlations[some])
+            turned[some], errors[some] = _turned(*padded, cos, sin)
+
+        map_ranges(convert, n_stars, size=_PIECE)
 
         # Stars with equal errors share the middle of their ranks.
         _, level, counts = np.unique(variances.sum(axis=1), return_inverse=True, return_counts=True)
         error_rank = ((np.cumsum(counts) - counts / 2) / n_stars)[level]
         # Their order comes from the last digits of their values, which say nothing about them.
         by_error = np.argsort(level + values.sum(axis=1) * 1000 * np.pi % 1)
-        axes, turn = axes_at(frame, points), np.array([cos, sin])
-        return cls(padded, errors, is_measured, axes, turn, error_rank, by_error, are_estimated)
+        return cls(turned, errors, is_measured, axes, turn, error_rank, by_error, are_estimated)
 
     @property
     def ndim(self) -> int:
@@ -194,6 +189,38 @@ class Measurements:
         return given[:, self.is_measured]
 
 
+def _in_three_dimensions(
+    values: Floats, variances: Floats, correlations: Floats
+) -> tuple[Floats, Floats]:
+    """Return values, (3, n), and their covariance, (6, n), from what `Measurements.of` is given."""
+    n_stars, ndim = values.shape
+    measured = np.flatnonzero(_MEASURED[ndim])
+    padded, errors = np.zeros((3, n_stars)), np.zeros((6, n_stars))
+    padded[measured] = values.T
+    errors[[XX, YY, ZZ]] = 1
+    errors[measured] = variances.T
+    pairs = itertools.combinations(range(ndim), 2)
+    for (i, j), correlation in zip(pairs, correlations.T, strict=False):
+        errors[_ELEMENTS[i, j]] = correlation * np.sqrt(variances[:, i] * variances[:, j])
+    return padded, errors
+
+
+def _turned(values: Floats, errors: Floats, cos: Floats, sin: Floats) -> tuple[Floats, Floats]:
+    """Rotate values and their covariance from east and north to the parallel axes.
+
+    They come with the shapes (3, n) and (6, n), and are returned as (n, 3) and (n, 6).
+    """
+    east, north, parallax = values
+    x, y = cos * east - sin * north, sin * east + cos * north
+    xx, yy, zz, xy, xz, yz = errors
+    turned_xx = cos**2 * xx - 2 * cos * sin * xy + sin**2 * yy
+    turned_yy = xx + yy - turned_xx
+    turned_xy = cos * sin * (xx - yy) + (cos**2 - sin**2) * xy
+    turned_xz, turned_yz = cos * xz - sin * yz, sin * xz + cos * yz
+    covariance = turned_xx, turned_yy, zz, turned_xy, turned_xz, turned_yz
+    return np.transpose([x, y, parallax]), np.transpose(covariance)
+
+
 def axes_at(frame: Frame, points: Floats) -> Floats:
     """Return east and north of the field's centre, carried along great circles to some points.
 
@@ -203,12 +230,16 @@ def axes_at(frame: Frame, points: Floats) -> Floats:
     if not frame.on_sky:
         return np.tile(np.eye(3)[:2], (len(points), 1, 1))
     # In the equal-area projection, a point's radius is its chord from the centre. x is west.
-    chord = points * [-1, 1] * frame.unit.to(u.rad)
-    versine = np.einsum("ni,ni->n", chord, chord)[:, None] / 2  # 1 - c.d
-    across = chord * np.sqrt(1 - versine / 2)  # the parts of d along east and north
-    # The rotation from the centre c to the direction d takes e to e - (e.d) (c + d) / (1 + c.d).
-    halfway = np.column_stack([across / (2 - versine), np.ones(len(points))])
-    return np.eye(3)[:2] - np.einsum("ni,nj->nij", across, halfway)
+    x, y = points.T * frame.unit.to(u.rad)
+    versine = (x**2 + y**2) / 2  # 1 - c.d, for the centre c and the point's direction d
+    shrink = np.sqrt(1 - versine / 2)
+    east, north = -x * shrink, y * shrink  # the parts of d along the centre's axes
+
+    # The rotation from c to d takes an axis e to e - (e.d) (c + d) / (1 + c.d).
+    scale = 1 / (2 - versine)
+    mixed = -scale * east * north
+    axes = [[1 - scale * east**2, mixed, -east], [mixed, 1 - scale * north**2, -north]]
+    return np.array(axes).transpose(2, 0, 1)
 
 
 def turn_at(frame: Frame, points: Floats) -> tuple[Floats, Floats]:
@@ -216,12 +247,14 @@ def turn_at(frame: Frame, points: Floats) -> tuple[Floats, Floats]:
 
     Near a pole it changes quickly: by 12 degrees over one degree at Dec 85.
     """
+    return _turn_of(frame, axes_at(frame, points))
+
+
+def _turn_of(frame: Frame, axes: Floats) -> tuple[Floats, Floats]:
+    """Do as `turn_at` does, for `axes` of the shape (n, 2, 3). North points towards the pole."""
     if frame.center is None:
-        return np.ones(len(points)), np.zeros(len(points))
-    ra, dec = np.radians(frame.deproject(points)).T
-    ra0, dec0 = np.radians(frame.center)
-    half = (ra - ra0) / 2
-    turn = 2 * np.arctan2(
-        np.sin(half) * np.sin((dec + dec0) / 2), np.cos(half) * np.cos((dec - dec0) / 2)
-    )
+        return np.ones(len(axes)), np.zeros(len(axes))
+    dec = np.radians(frame.center[1])
+    pole_x, pole_y = (np.cos(dec) * axes[..., 1] + np.sin(dec) * axes[..., 2]).T
+    turn = np.arctan2(-pole_x, pole_y)
     return np.cos(turn), np.sin(turn)

@@ -1,11 +1,11 @@
 """Proper motion and parallax as the features of a search: a cluster's against the field's."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import astropy.units as u
 import numpy as np
-from scipy.spatial import KDTree
 
 from starclust._base import Floats, Ints
 from starclust._field import Frame
@@ -15,7 +15,9 @@ from starclust._finders.mixture.model.field_motions import FieldMotions, least_s
 from starclust._finders.mixture.model.measurements import Measurements, as_rows
 from starclust._finders.mixture.model.seed_kernels import SeedStars
 from starclust._finders.mixture.model.seeds import motion_seeds
-from starclust._parallel.threads import thread_count
+from starclust._geometry.ordering import bounds
+from starclust._geometry.pointset import PointSet
+from starclust._parallel.threads import map_ranges
 
 # These were chosen by judgement.
 #: The share of stars with a resolved companion, for each factor of e in separation: some 2% in all.
@@ -49,7 +51,8 @@ class Motions:
         self.measurements, self.frame, self.points = measurements, frame, points
         square_degrees = np.inf
         if frame.on_sky:
-            square_degrees = np.prod(np.ptp(points, axis=0) * frame.unit.to(u.deg))
+            low, high = bounds(points)
+            square_degrees = np.prod((high - low) * frame.unit.to(u.deg))
         self.field = FieldMotions(measurements, points, square_degrees * sampled_share)
         self._sampled_share = sampled_share
         self.cluster = ClusterMotions(measurements, frame)
@@ -98,21 +101,27 @@ class Motions:
         are taken to be even in their logarithm (Opik's law), so that the density of companions on
         the sky is `_PAIRS_PER_E_FOLD` / (2 pi s^2). A star's two nearest neighbours are tried.
         """
-        measurements = self.measurements
-        values, rank = measurements.values, measurements.error_rank
-        separations, neighbors = _two_nearest(self.points)
+        neighbors = PointSet(self.points).neighbor_indices(2)
         seed_variances = self.cluster.seed_variances()
-        index = np.arange(len(values))
-        density = np.zeros(len(values))
-        for separation, primary in zip(separations.T, neighbors.T, strict=True):
-            variances = measurements.variances + seed_variances[primary]
-            chi2 = np.sum((values - values[primary]) ** 2 / variances, axis=1)
+        measurements, points = self.measurements, self.points
+        values, rank = measurements.values, measurements.error_rank
+
+        def density(start: int, stop: int) -> Floats:
+            """Return it for some stars. The arrays have the shape (n, 2), or (n, 2, 3)."""
+            star, primary = np.arange(start, stop)[:, None], neighbors[start:stop]
+            variances = measurements.variances[start:stop, None] + seed_variances.take(primary, 0)
+            differences = values[start:stop, None] - values.take(primary, 0)
+            chi2 = np.einsum("npi,npi->np", differences, differences / variances)
             in_motion = np.exp(log_student(chi2, _PAIR_DOF, measurements.ndim))
-            in_motion /= np.sqrt(variances.prod(axis=1))
-            on_sky = _PAIRS_PER_E_FOLD / (2 * np.pi * separation**2)
-            is_secondary = np.where(rank == rank[primary], index > primary, rank > rank[primary])
-            density += is_secondary * in_motion * on_sky
-        return density
+            in_motion /= np.sqrt(variances[..., 0] * variances[..., 1] * variances[..., 2])
+
+            offsets = points[start:stop, None] - points.take(primary, 0)
+            on_sky = _PAIRS_PER_E_FOLD / (2 * np.pi * np.einsum("npi,npi->np", offsets, offsets))
+            is_tied = rank[star] == rank[primary]
+            is_secondary = np.where(is_tied, star > primary, rank[star] > rank[primary])
+            return np.einsum("np,np->n", is_secondary * in_motion, on_sky)
+
+        return np.concatenate(map_ranges(density, len(points)))
 
     def likelihood_ratio(self, params: Motion, stars: Ints) -> Floats:
         """Return c / f, in astrometry and in the size of its errors."""
@@ -153,7 +162,7 @@ class Motions:
             self.points.T, measurements.values.T, measurements.variances.T, seed_variances.T
         )
         # The share of the field that matches a star is f times the volume of the match.
-        volume = np.sqrt((measurements.variances + seed_variances).prod(axis=1))
+        volume = np.sqrt(math.prod((measurements.variances + seed_variances).T))
         rarity = 1 / (self.field_density * volume)
         stars, score = motion_seeds(
             seed_stars, measurements.by_error, rarity, lambda: self.field_density
@@ -171,13 +180,3 @@ class Motions:
             return np.log1p(membership * (self.likelihood_ratio(motion, stars) - 1)).sum()
 
         return max(map(self.cluster.like_star, tried), key=log_likelihood)
-
-
-def _two_nearest(points: Floats) -> tuple[Floats, Ints]:
-    """Return the distances to each point's two nearest neighbours and their indices, (n, 2)."""
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances, neighbors = np.empty((len(points), 2)), np.empty((len(points), 2), dtype=np.intp)
-    # In the tree's own order, successive queries find their nodes in the processor's cache.
-    order = tree.indices
-    distances[order], neighbors[order] = tree.query(points[order], [2, 3], workers=thread_count())
-    return distances, neighbors

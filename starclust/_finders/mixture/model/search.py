@@ -37,8 +37,8 @@ _WEAKEST_KEPT_SEED = 1.0
 _TRIED_ODDS = 0.1
 #: The Occam factor of any cluster takes at least this much from its ln L.
 _LEAST_OCCAM_PENALTY = 10.0
-#: Seeds whose scores are out of date are scored again so many at a time.
-_BATCH = 512
+#: Seeds whose scores are out of date are scored again in batches, which double from this size.
+_FIRST_BATCH = 32
 #: The field is fitted again without the clusters, and searched again, at most so often.
 _MOST_ROUNDS = 3
 #: A refit that changes the number of members by less than this share has left them as they were.
@@ -195,20 +195,21 @@ class Mixture:
 
         enqueue(np.arange(len(chosen)))
         is_tried = np.zeros(len(self.total), dtype=bool)
-        n_failures = 0
+        n_failures, batch = 0, _FIRST_BATCH
         while queue and n_failures < _MOST_FAILURES:
+            star = seeds.stars[chosen[queue[0].position]]
+            if is_tried[star]:
+                heapq.heappop(queue)
+                continue
             if queue[0].n_candidates < len(self.candidates):
-                n_stale = min(_BATCH, len(queue))
+                n_stale, batch = min(batch, len(queue)), 2 * batch
                 stale = np.array([heapq.heappop(queue).position for _ in range(n_stale)])
                 for old, new in zip(scores, seeds.score(chosen[stale], self.total), strict=True):
                     old[stale] = new
                 enqueue(stale)
                 continue
 
-            k = heapq.heappop(queue).position
-            star = seeds.stars[chosen[k]]
-            if is_tried[star]:
-                continue
+            k, batch = heapq.heappop(queue).position, _FIRST_BATCH
             component = self._fit(
                 SkyProfile.round(self.sky.field, self.sky.points[star], scores.radius[k]),
                 seeds.params(chosen[k]),

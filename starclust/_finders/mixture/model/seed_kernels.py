@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from starclust._base import Floats, Ints
 from starclust._finders.mixture.model.features import SeedScores
-from starclust._parallel.jit import compiled, subroutine
+from starclust._parallel.jit import compiled, inline, subroutine
 
 #: A seed is tried with this many radii, each half the one before. The smallest holds about one of
 #: the 4^5 stars that the seed is compared with.
@@ -52,11 +54,32 @@ class SeedStars(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Three arrays for a kernel's own use, each with room for all the neighbours of a seed."""
+    """Arrays for a kernel's own use, each with room for all the neighbours of a seed."""
 
     squared_radii: Floats
     ratios: Floats
     scratch: Floats
+    places: Ints
+
+    @classmethod
+    def of_size(cls, n: int) -> "Workspace":
+        """Return a workspace for n neighbours."""
+        squared_radii, ratios, scratch = np.empty((3, n), dtype=np.float32)
+        return cls(squared_radii, ratios, scratch, np.empty(n, dtype=np.uint32))
+
+
+@inline
+def _list_below(values: Floats, limit: float, places: Ints) -> int:
+    """Write ``np.flatnonzero(values < limit)`` into `places`, and return its length.
+
+    Every place is written, and kept only if it counts. That is quicker than an `if` whose outcome
+    the processor cannot guess.
+    """
+    n = 0
+    for j in range(len(values)):
+        places[n] = j
+        n += values[j] < limit
+    return n
 
 
 @subroutine
@@ -71,7 +94,7 @@ def _fit_plummer(work: Workspace, n: int, reach: float) -> tuple[float, float, f
 
     where p(R) = a^2 (1 + a^2 / reach^2) / (pi (a^2 + R^2)^2) is normalised within the reach.
     """
-    squared_radii, ratios, odds = work
+    squared_radii, ratios, odds, _ = work
     best_log_ratio, best_radius, best_members = 0.0, reach / 2, 0.0
     radius = reach
     for _ in range(_N_RADII):
@@ -149,6 +172,7 @@ def score_by_motion(
             var_x, var_y, var_z = variances[0][near], variances[1][near], variances[2][near]
 
             # This loop has no branch, so the processor takes several stars at once.
+            has_match = False
             for j in range(len(x)):
                 dx, dy, dz = x[j] - seed_x, y[j] - seed_y, z[j] - seed_z
                 chi2[j] = (
@@ -156,10 +180,14 @@ def score_by_motion(
                     + dy * dy / (var_y[j] + own_y)
                     + dz * dz / (var_z[j] + own_z)
                 )
+                has_match |= chi2[j] < _MATCHING_CHI2
+            if not has_match:
+                continue
 
-            for j in range(len(x)):
+            n_in_block = _list_below(chi2[: len(x)], _MATCHING_CHI2, work.places)
+            for j in work.places[:n_in_block]:
                 other = first + j
-                if chi2[j] < _MATCHING_CHI2 and other != i:
+                if other != i:
                     determinant = (var_x[j] + own_x) * (var_y[j] + own_y) * (var_z[j] + own_z)
                     gaussian = (1 - chi2[j] / 64) ** 32  # close to exp(-chi2 / 2), and quicker
                     star = index[other]

@@ -20,6 +20,7 @@ from starclust._finders.mixture.model.seed_kernels import (
     score_by_motion,
     score_by_ratio,
 )
+from starclust._geometry.ordering import bounds
 from starclust._parallel.threads import map_ranges
 
 # These were chosen by judgement. They trade time against the poorest clusters that get a seed.
@@ -77,7 +78,7 @@ def motion_seeds(
     """
     n_stars = len(by_error)
     stars = SeedStars(*(np.ascontiguousarray(array, dtype=np.float32) for array in stars))
-    by_rarity = np.argsort(-rarity, kind="stable")
+    by_rarity = np.argsort(-rarity)
 
     def sample_of(chosen: Ints, share: float, is_seed: Bools) -> _Sample:
         order, blocks = _gather_in_blocks(stars.points[:, chosen].T.astype(float), _BLOCK_SIZE)
@@ -142,21 +143,23 @@ def _gather_in_blocks(points: Floats, size: int) -> tuple[Ints, Blocks]:
     n_blocks = -(-n_points // size)
 
     # Cut the points into strips in x, and sort each strip in y, so that blocks are about square.
-    width, height = np.ptp(points, axis=0) + 1e-30
+    low, high = bounds(points)
+    width, height = high - low + 1e-30
     blocks_per_strip = int(np.clip(np.sqrt(n_blocks * height / width), 1, n_blocks))
-    order = np.argsort(points[:, 0], kind="stable")
+    order = np.argsort(points[:, 0])
     strip = np.arange(n_points) // (blocks_per_strip * size)
     order = order[np.argsort(2 * height * strip + points[order, 1])]
 
     starts = np.arange(n_blocks) * size
     counts = np.diff(starts, append=n_points)
-    centers = np.add.reduceat(points[order], starts) / counts[:, None]
+    points = points.take(order, axis=0)
+    centers = np.add.reduceat(points, starts) / counts[:, None]
     n_neighbors = min(_NEIGHBOR_BLOCKS, n_blocks)
     distances, neighbors = KDTree(centers).query(centers, range(1, n_neighbors + 1))
 
     # The mean squared radius of the points in a disc is half the square of its edge.
-    offsets = points[order] - np.repeat(centers, counts, axis=0)
-    mean_square = np.add.reduceat(np.sum(offsets**2, axis=1), starts) / counts
+    dx, dy = (points - np.repeat(centers, counts, axis=0)).T
+    mean_square = np.add.reduceat(dx**2 + dy**2, starts) / counts
     reach = np.sqrt(2 * np.mean(distances**2 + mean_square[neighbors], axis=1))
     return order, Blocks(size, neighbors, reach)
 
@@ -188,7 +191,7 @@ def _run_kernel(
     scores = SeedScores(*np.empty((len(SeedScores._fields), len(seeds))))
 
     def run(start: int, stop: int) -> None:
-        work = Workspace(*np.empty((len(Workspace._fields), _NEIGHBORS), dtype=np.float32))
+        work = Workspace.of_size(_NEIGHBORS)
         kernel(start, stop, seeds, sample.blocks, *arguments, work, scores)
 
     map_ranges(run, len(seeds), size=2048)

@@ -10,6 +10,7 @@ from starclust._base import Floats, Ints
 from starclust._field import Field
 from starclust._finders.mixture.model.profile import SkyProfile
 from starclust._geometry.grid import block_sum, expand
+from starclust._geometry.ordering import Runs
 
 #: A fit uses the stars within so many half-member radii, which leave out 1% of a Plummer profile.
 _REACH = 10
@@ -40,8 +41,7 @@ class Sky:
         all_stars = field.grid.lookup(background.density, self.points).astype(float)
         self.density = all_stars * share_with_features
         self.n_field = self._integral(background.density) * share_with_features
-        self._by_x = np.argsort(self.points[:, 0], kind="stable")
-        self._sorted_x, self._sorted_y = self.points[self._by_x].T.copy()
+        self._runs = Runs(self.points)
         self._doubts_background = False
 
     def of_stars(self, stars: Ints) -> "Sky":
@@ -110,11 +110,7 @@ class Sky:
 
         b is taken to be at least the mean density of all stars, as a table may have no field.
         """
-        x, y = center
-        # Of the hundred stars that are nearest in x, take b at the one that is nearest in y.
-        strip = np.searchsorted(self._sorted_x, x) + np.arange(-50, 50)
-        strip = np.clip(strip, 0, len(self.points) - 1)
-        star = self._by_x[strip[np.argmin(np.abs(self._sorted_y[strip] - y))]]
+        star = self._runs.nearest(center)
         density = max(self.density[star], len(self.points) / self.field.size)
         return float(np.pi * density) ** -0.5
 
@@ -122,7 +118,4 @@ class Sky:
         """Return the stars within reach of a cluster, or about the `fewest` nearest if more."""
         mean_spacing = np.sqrt(self.field.size / len(self.points) / np.pi)
         reach = max(_REACH * profile.radius, mean_spacing * np.sqrt(fewest))
-        x, y = profile.center
-        strip = slice(*np.searchsorted(self._sorted_x, [x - reach, x + reach]))
-        squared_radii = (self._sorted_x[strip] - x) ** 2 + (self._sorted_y[strip] - y) ** 2
-        return self._by_x[strip][squared_radii < reach**2]
+        return self._runs.within(profile.center, reach)
