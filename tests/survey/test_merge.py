@@ -126,3 +126,9 @@ def test_doubtful_clusters_rank_last():
     spike = seen(-20, 3, 30)
     spike.values["flags"] = "edge,streak"
     assert [c.values["significance"] for c in merged([spike, seen(-5, 3)], [])] == [10, 30]
+
+
+def test_a_cluster_that_fills_its_tile_keeps_its_rank():
+    rich = seen(-20, 3, 30)
+    rich.values["flags"] = "little_field"
+    assert [c.values["significance"] for c in merged([rich, seen(-5, 3)], [])] == [30, 10]

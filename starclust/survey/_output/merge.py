@@ -92,12 +92,20 @@ def _precedence(candidate: _Candidate) -> tuple[float, ...]:
     # More members mean a more complete view, in whichever pass. A view that is cut off goes first
     # only if it has so many more that the whole view does not hold `_SAME` of them.
     size = len(sighting.rows) * (_SAME if sighting.is_cut else 1)
-    return _is_doubtful(sighting), not candidate.is_home, -size
+    is_poor_view = _is_doubtful(sighting) or "little_field" in _flags(sighting)
+    return is_poor_view, not candidate.is_home, -size
 
 
 def _is_doubtful(sighting: Sighting) -> bool:
-    """Whether the finder flagged a sighting as a likely artefact."""
-    return not set(sighting.values["flags"].split(",")) <= {"", "large", *SHARED_FLAGS}
+    """Whether the finder flagged a sighting as a likely artefact.
+
+    A cluster that fills its tile, and so leaves little field, is none the less real for that.
+    """
+    return bool(_flags(sighting) - {"large", "little_field", *SHARED_FLAGS})
+
+
+def _flags(sighting: Sighting) -> set[str]:
+    return set(sighting.values["flags"].split(",")) - {""}
 
 
 def _all_rows(sightings: list[Sighting]) -> Ints:
