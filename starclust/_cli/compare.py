@@ -29,7 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Search, print and write."""
-    from starclust._catalog import count_dimensions
     from starclust._catalog.account import input_lines
     from starclust._cli import methods
     from starclust._compare import FILES, compare_methods
@@ -39,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     search = (
         options.catalog_options(args) | options.image_options(args) | options.field_options(args)
     )
-    names = args.methods or usual_methods(count_dimensions(None, args.columns, args.ndim))
+    names = args.methods or usual_methods(options.dimensions(args))
     finders = methods.chosen_finders(names, args)
     # Of the usual methods as they come, one that cannot search this field is only left out.
     is_usual = not args.methods and not flags.given(args, methods.option_flags())

@@ -90,9 +90,8 @@ def measuring(args: argparse.Namespace) -> dict[str, Any]:
 def require_two_dimensions(args: argparse.Namespace) -> None:
     """Refuse, before the search, what could not be inspected after it."""
     from starclust._base import InputError
-    from starclust._catalog import count_dimensions
 
-    if count_dimensions(None, args.columns, args.ndim) == 3:
+    if options.dimensions(args) == 3:
         raise InputError(
             f"{args.verb} works in two dimensions. Leave out --ndim 3 and any third column, or use "
             "'starclust find'."

@@ -9,14 +9,19 @@ import astropy.units as u
 
 from starclust._base import InputError
 from starclust._cli import flags
+from starclust._cli.options import dimensions
 from starclust._finders import AUTO, DEFAULTS, METHODS, PURPOSES, Finder
+from starclust._finders.mixture.members import MixtureFinder
+from starclust._finders.mixture.photometric import PhotometricFinder
 from starclust._finders.options import Flag
 from starclust._search.choice import Automatic
 
 #: The methods that ``auto`` may choose.
 _AUTOMATIC = ("comoving", *DEFAULTS.values())
 #: The options that make ``comoving`` choose its members by their colours too.
-_ISOCHRONE_OPTIONS = {"bands", "isochrone", "metallicity", "age", "distance", "reddening"}
+_ISOCHRONE_OPTIONS = {each.name for each in dataclasses.fields(PhotometricFinder)} - {
+    each.name for each in dataclasses.fields(MixtureFinder)
+}
 
 
 def option_flags() -> dict[str, dict[str, Flag]]:
@@ -121,14 +126,13 @@ def _parser(by_method: dict[str, Flag]) -> Callable[[str], Any]:
 
 def chosen_finder(args: argparse.Namespace) -> Finder | Automatic:
     """Return the finder that the flags describe, or the options for one yet to be chosen."""
-    from starclust._catalog import count_dimensions
-
-    ndim = count_dimensions(None, args.columns, getattr(args, "ndim", None))
-    method = args.method or DEFAULTS[ndim]
+    method = args.method or DEFAULTS[dimensions(args)]
     if method == AUTO:
         options = _options_for(_AUTOMATIC, args, f"the method {AUTO}")
-        if _ISOCHRONE_OPTIONS & options.keys() <= args.command_flags:
-            # They were given for the ages. A search without them leaves the colours independent.
+        # The command has some of the same flags for the ages. Unless one is given that only a
+        # search has, search without them all, which leaves the colours as independent evidence.
+        only_for_search = _ISOCHRONE_OPTIONS - args.command_flags
+        if only_for_search.isdisjoint(options):
             options = {name: options[name] for name in options.keys() - _ISOCHRONE_OPTIONS}
         return Automatic(options, args.command_flags)
     return _configured(method, _options_for([method], args, f"the method {method}"))

@@ -24,6 +24,13 @@ def _background(text: str) -> Any:
         ) from None
 
 
+def dimensions(args: argparse.Namespace) -> int:
+    """Return the number of dimensions that ``--columns`` and any ``--ndim`` ask for."""
+    from starclust._catalog import count_dimensions
+
+    return count_dimensions(None, args.columns, getattr(args, "ndim", None))
+
+
 def _hdu(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 

@@ -69,7 +69,7 @@ class Runs:
         """Return the index of the point nearest to a place."""
         # The nearest box need not hold the nearest point, but it sets a limit.
         gaps = self._squared_gaps(center)
-        limit = self._squared_distances(center, gaps.argmin(keepdims=True)).min()
+        limit = self._squared_distances(center, gaps.argmin(axis=0, keepdims=True)).min()
         runs = np.flatnonzero(gaps <= limit)
         run, place = divmod(self._squared_distances(center, runs).argmin(), RUN_LENGTH)
         return int(runs[run] * RUN_LENGTH + place)
