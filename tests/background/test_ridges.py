@@ -24,6 +24,13 @@ def separate(rate, seed=0):
     return separation.separate(draw(rate, seed), ONES, ONES, np.inf)
 
 
+def keeps_its_mask(counts):
+    """Whether a mask in the middle of the map is taken for a cluster, and not for a swell."""
+    mask = Mask(np.array([47.5, 47.5]), 17, log_likelihood_ratio=100)
+    known = separation.Structure(Masks(ONES > 0, [mask]).only([mask]), ONES)
+    return separation._without_swell(counts, ONES, known, mask).masks.pixels.any()
+
+
 def gaussian(x, y, sigma, axis_ratio=1):
     return np.exp(-(((X - x) / axis_ratio) ** 2 + (Y - y) ** 2) / (2 * sigma**2))
 
@@ -104,10 +111,14 @@ def test_a_low_peak_is_a_cluster_unless_the_field_is_full_of_its_like(swells, is
     peak = np.cos(X) * np.cos(Y)
     in_peak = np.maximum(np.abs(X), np.abs(Y)) < np.pi / 2
     rate = 10 * np.exp(0.5 * peak * np.where(in_peak, 1, swells))
-    mask = Mask(np.array([47.5, 47.5]), 17, log_likelihood_ratio=100)
-    masks = Masks(ONES > 0, [mask]).only([mask])
-    structure = separation._without_swell(draw(rate), ONES, separation.Structure(masks, ONES), mask)
-    assert structure.masks.pixels.any() == is_kept
+    assert keeps_its_mask(draw(rate)) == is_kept
+
+
+def test_a_broad_faint_cluster_keeps_its_mask_unless_the_evidence_against_it_is_strong():
+    """Of such fields, 21% lose it; if the likelier model simply won, 55% would."""
+    rate = 0.4 * (1 + gaussian(0, 0, 2.5))
+    n_lost = sum(not keeps_its_mask(draw(rate, seed)) for seed in range(60))
+    assert n_lost < 0.38 * 60
 
 
 @pytest.mark.parametrize("spread", [0, 0.3])
