@@ -25,6 +25,21 @@ def bounds(points: Floats) -> tuple[Floats, Floats]:
     return np.array([x.min() for x in points.T]), np.array([x.max() for x in points.T])
 
 
+def stable_order(values: Floats) -> Ints:
+    """Return ``np.argsort(values, kind="stable")``, more quickly if few values are equal.
+
+    numpy's default sort is three times as fast, but its order of ties depends on the processor.
+    """
+    order = np.argsort(values)
+    ordered = values[order]
+    tied = np.flatnonzero(ordered[1:] == ordered[:-1])
+    is_tied = np.zeros(len(values), bool)
+    is_tied[tied] = is_tied[tied + 1] = True
+    rows = order[is_tied]
+    order[is_tied] = rows[np.lexsort((rows, values[rows]))]
+    return order
+
+
 def distinct(points: Floats) -> tuple[Floats, Ints]:
     """Merge repeated points.
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from starclust._geometry import components, convex_hull, distinct
-from starclust._geometry.ordering import Runs
+from starclust._geometry.ordering import Runs, stable_order
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
@@ -59,3 +59,9 @@ def test_runs_find_what_brute_force_finds(n, is_ordered):
         distances = np.linalg.norm(points - center, axis=1)
         assert runs.within(center, radius).tolist() == np.flatnonzero(distances < radius).tolist()
         assert runs.nearest(center) == distances.argmin()
+
+
+@pytest.mark.parametrize("decimals", [0, 3, 12])
+def test_stable_order(decimals):
+    values = np.append(np.random.default_rng(0).normal(size=5000).round(decimals), [np.inf] * 40)
+    np.testing.assert_array_equal(stable_order(values), np.argsort(values, kind="stable"))

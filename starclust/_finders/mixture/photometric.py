@@ -276,7 +276,9 @@ class PhotometricFinder(MixtureFinder):
         # In each band, a member takes the error of the next fainter star of the table.
         donors = np.empty((n, 3), dtype=int)
         for band in range(3):
-            by_magnitude = diagram.known[np.argsort(diagram.bands[diagram.known, band])]
+            by_magnitude = diagram.known[
+                np.argsort(diagram.bands[diagram.known, band], kind="stable")
+            ]
             place = np.searchsorted(diagram.bands[by_magnitude[:-1], band], true[:, band])
             donors[:, band] = by_magnitude[place]
         observed: Floats = rng.normal(true, diagram.errors[donors, range(3)])

@@ -41,7 +41,7 @@ from starclust._finders.mixture.model.measurements import (
     scale_parallax,
 )
 from starclust._geometry.grid import Grid, smooth
-from starclust._geometry.ordering import bounds
+from starclust._geometry.ordering import bounds, stable_order
 from starclust._parallel.threads import map_ranges
 
 
@@ -215,7 +215,7 @@ class FieldMotions:
         for part in np.array_split(by_parallax, n_slices):
             motions = part[:, MOTION]
             speed = np.linalg.norm(motions - np.median(motions, axis=0), axis=1)
-            groups += np.split(part[np.argsort(speed)], (shell_edges * len(part)).astype(int))
+            groups += np.split(part[stable_order(speed)], (shell_edges * len(part)).astype(int))
         groups = [group for group in groups if len(group)]
 
         means = np.array([group.mean(axis=0) for group in groups])

@@ -14,6 +14,7 @@ import numpy as np
 from starclust._base import Bools, Floats, Ints
 from starclust._field import Frame
 from starclust._finders.mixture.model.kernels import XX, XY, XZ, YY, YZ, ZZ
+from starclust._geometry.ordering import stable_order
 from starclust._parallel.threads import map_ranges
 
 #: In km/s: the speed of a star that moves 1 mas/yr at a parallax of 1 mas.
@@ -141,7 +142,7 @@ class Measurements:
         _, level, counts = np.unique(variances.sum(axis=1), return_inverse=True, return_counts=True)
         error_rank = ((np.cumsum(counts) - counts / 2) / n_stars)[level]
         # Their order comes from the last digits of their values, which say nothing about them.
-        by_error = np.argsort(level + values.sum(axis=1) * 1000 * np.pi % 1)
+        by_error = stable_order(level + values.sum(axis=1) * 1000 * np.pi % 1)
         return cls(turned, errors, is_measured, axes, turn, error_rank, by_error, are_estimated)
 
     @property

@@ -20,7 +20,7 @@ from starclust._finders.mixture.model.seed_kernels import (
     score_by_motion,
     score_by_ratio,
 )
-from starclust._geometry.ordering import bounds
+from starclust._geometry.ordering import bounds, stable_order
 from starclust._parallel.threads import map_ranges
 
 # These were chosen by judgement. They trade time against the poorest clusters that get a seed.
@@ -78,7 +78,7 @@ def motion_seeds(
     """
     n_stars = len(by_error)
     stars = SeedStars(*(np.ascontiguousarray(array, dtype=np.float32) for array in stars))
-    by_rarity = np.argsort(-rarity)
+    by_rarity = stable_order(-rarity)
 
     def sample_of(chosen: Ints, share: float, is_seed: Bools) -> _Sample:
         order, blocks = _gather_in_blocks(stars.points[:, chosen].T.astype(float), _BLOCK_SIZE)
@@ -146,9 +146,9 @@ def _gather_in_blocks(points: Floats, size: int) -> tuple[Ints, Blocks]:
     low, high = bounds(points)
     width, height = high - low + 1e-30
     blocks_per_strip = int(np.clip(np.sqrt(n_blocks * height / width), 1, n_blocks))
-    order = np.argsort(points[:, 0])
+    order = stable_order(points[:, 0])
     strip = np.arange(n_points) // (blocks_per_strip * size)
-    order = order[np.argsort(2 * height * strip + points[order, 1])]
+    order = order[stable_order(2 * height * strip + points[order, 1])]
 
     starts = np.arange(n_blocks) * size
     counts = np.diff(starts, append=n_points)

@@ -42,7 +42,7 @@ class IsochroneDensity:
         points, n_stars = isochrone.resample(np.linalg.norm(steps / WIDTH, axis=1))
 
         # The kernel finds the points near a star by bisection, so they run from bright to faint.
-        order = np.argsort(as_diagram(points.magnitudes)[:, 1])
+        order = np.argsort(as_diagram(points.magnitudes)[:, 1], kind="stable")
         self._bands, self._n_stars = points.magnitudes[order], n_stars[order]
 
     def track(self, modulus: float) -> Floats:
