@@ -1,5 +1,6 @@
-"""Estimate the errors of astrometry that a table does not give."""
+"""Estimate the errors of astrometry that a table does not give, and those of rounding."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,14 @@ _USUAL_MAGNITUDE = 17.0
 _FEWEST_NEGATIVE = 10
 #: Gaia is complete to about the first magnitude, and any beyond the second is a placeholder.
 _GAIA_LIMIT, _BEYOND_GAIA = 21, 25
+#: No error may be less than this share of the step h that the values were rounded to. Derived: the
+#: sum of a Gaussian over the steps, times h, is 1 + 2 exp(-2 pi^2 sigma^2 / h^2). At h / 2 that is
+#: 1.01, but a narrower one gains by sitting on a rounded value, and finds a cluster on each.
+_LEAST_ERROR_IN_STEPS = 0.5
+#: Steps below this share of the errors are ignored, as they would widen those by less than 1%.
+_FINE_STEP = 1 / 3
+#: The user is told if the least error applies to more than this share of the stars, by judgement.
+_NOTED_SHARE = 0.1
 
 
 def gaia_parallax_error(magnitude: Floats | float) -> Floats:
@@ -33,10 +42,13 @@ def gaia_magnitude(table: Table) -> str | None:
 
 
 def with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, str]:
-    """Fill in the errors that are unknown, and say from what; that is "" if all were known."""
+    """Fill in the errors that are unknown, and say from what; that is "" if all were known.
+
+    All errors are also widened by any rounding of the values.
+    """
     is_known = astrometry.variances.all(axis=0)  # for each quantity
     if is_known.all():
-        return astrometry, ""
+        return _with_rounding(astrometry), ""
     ratios = np.array([ERROR_RATIOS[name] for name in astrometry.names]) ** 2
     variance, source = _parallax_variance(astrometry, table, ratios)
     warn(
@@ -44,7 +56,34 @@ def with_errors(astrometry: Astrometry, table: Table) -> tuple[Astrometry, str]:
         f"so they are estimated from {source}."
     )
     variances = np.where(is_known, astrometry.variances, np.reshape(variance, (-1, 1)) * ratios)
-    return replace(astrometry, variances=variances), source
+    return _with_rounding(replace(astrometry, variances=variances)), source
+
+
+def _with_rounding(astrometry: Astrometry) -> Astrometry:
+    """Add the error of rounding to a step h, which has the variance h^2 / 12."""
+    if not any(astrometry.steps):
+        return astrometry
+    given, steps = astrometry.variances, astrometry.rounding
+    if np.all(steps < _FINE_STEP * np.sqrt(given)):
+        return astrometry
+    least = (_LEAST_ERROR_IN_STEPS * steps) ** 2
+    variances = np.maximum(given + steps**2 / 12, least)
+
+    # The covariances stay as they are, so the correlations fall.
+    correlations, shrinkage = astrometry.correlations.copy(), np.sqrt(given / variances)
+    for k, (i, j) in enumerate(itertools.combinations(range(len(astrometry.names)), 2)):
+        correlations[:, k] *= shrinkage[:, i] * shrinkage[:, j]
+
+    is_coarse = np.mean(given < least, axis=0) > _NOTED_SHARE  # for each quantity
+    if is_coarse.any():
+        columns = zip(astrometry.columns, astrometry.steps, astrometry.units, strict=True)
+        texts = [f"{column} to {step:.2g} {unit}" for column, step, unit in columns]
+        listed = ", ".join(np.compress(is_coarse, texts))
+        warn(
+            f"Some values are rounded more coarsely than their errors ({listed}), so those errors "
+            "are widened. More digits would show the clusters better."
+        )
+    return replace(astrometry, variances=variances, correlations=correlations)
 
 
 def _parallax_variance(

@@ -46,6 +46,7 @@ from starclust._catalog.resolver import (
 )
 from starclust._vocabulary.fills import repeated_pairs
 from starclust._vocabulary.frames import with_coordinate_motions
+from starclust._vocabulary.rounding import rounding_step
 
 RADIAL_VELOCITY = Quantity(
     u.km / u.s,
@@ -78,6 +79,8 @@ class Astrometry:
         The columns in full, and the unit in which each of `columns` was read.
     used
         The account of this for the user.
+    steps
+        For each quantity, the step that its column was rounded to, in that column's unit, or 0.
     """
 
     names: tuple[str, ...]
@@ -88,6 +91,21 @@ class Astrometry:
     found: Columns | None = None
     units: tuple[u.UnitBase, ...] = ()
     used: list[Used] = field(default_factory=list)
+    steps: tuple[float, ...] = ()
+
+    @property
+    def rounding(self) -> Floats:
+        """The `steps` in mas/yr and mas, of shape (n_rows, n_quantities)."""
+        rounding = np.empty_like(self.values)
+        for k, (name, unit, step) in enumerate(
+            zip(self.names, self.units, self.steps, strict=True)
+        ):
+            if name == "parallax":  # a step in distance converts like an error
+                given = _from_parallax(self.values[:, k], unit)
+                _, rounding[:, k] = _as_parallax(given, np.full(len(given), step), unit)
+            else:
+                rounding[:, k] = step * in_mas_per_year(unit)
+        return np.nan_to_num(rounding, copy=False)
 
     def of_rows(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """Return the `values`, `variances` and `correlations` of some rows."""
@@ -175,8 +193,17 @@ def read_astrometry(
     ]
     columns = tuple(found.values[key] for key in keys)
     values, variances, correlations = map(np.ascontiguousarray, (values, variances, correlations))
+    steps = tuple(rounding_step(read[key][0].values) for key in keys)
     return Astrometry(
-        tuple(keys), values, variances, columns, correlations, found, tuple(units.values()), used
+        tuple(keys),
+        values,
+        variances,
+        columns,
+        correlations,
+        found,
+        tuple(units.values()),
+        used,
+        steps,
     )
 
 
@@ -204,13 +231,15 @@ def recorded_astrometry(
 def _usable(found: Columns, values: dict[str, Floats]) -> list[str]:
     """Return the quantities that enough rows have, and say which are left out."""
     counts = {key: np.isfinite(column).sum() for key, column in values.items()}
+    if "parallax" in values and not np.any(np.abs(values["parallax"]) > 0):
+        counts["parallax"] = 0  # a column of zeros stands for no measurements
     keys = [key for key in values if counts[key] > USABLE_SHARE * max(counts.values())]
     if not set(_MOTION) <= set(keys):
         keys = [key for key in keys if key == "parallax"]
     if left_out := [name for key, name in found.values.items() if key not in keys]:
         warn(
-            f"{' and '.join(left_out)} cannot be used: too many values are missing, or the motion "
-            "has only one component."
+            f"{' and '.join(left_out)} cannot be used: too many values are missing or zero, or the "
+            "motion has only one component."
         )
     return keys
 
