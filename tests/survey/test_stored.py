@@ -85,9 +85,15 @@ def test_a_survey_by_motion_of_release_d3ee3fd_opens_and_resumes(client, tmp_pat
     check(survey.find_clusters(catalog, output, method="comoving", scheduler=client))
 
 
+def test_a_survey_finds_its_catalog_after_it_has_moved_alone(release, client, tmp_path_factory):
+    survey.find_clusters(release / "stars.fits", release / "out", scheduler=client, **OPTIONS)
+    moved = (release / "out").rename(tmp_path_factory.mktemp("elsewhere") / "out")
+    assert np.sum(read_result(moved).around(2).labels == 2) == 52
+
+
 def test_a_survey_finds_its_catalog_after_both_have_moved(release, client, tmp_path_factory):
     survey.find_clusters(release / "stars.fits", release / "out", scheduler=client, **OPTIONS)
-    assert release.name not in (release / "out" / ".survey" / "source.json").read_text()
+    assert release.name not in (release / "out" / "clusters.ecsv").read_text()
     moved = release.rename(tmp_path_factory.mktemp("elsewhere") / "moved")
     assert np.sum(read_result(moved / "out").around(2).labels == 2) == 52
     survey.find_clusters(moved / "stars.fits", moved / "out", scheduler=client, **OPTIONS)

@@ -41,10 +41,12 @@ def describe_source(job: Job, source: Source) -> dict[str, Any]:
     if unit is not None:
         unit = [one and str(one) for one in unit] if isinstance(unit, list | tuple) else str(unit)
     return {
-        "path": source.path and recorded_path(source.path, job.output),
+        "path": source.path and str(source.path),
         "hdu": source.hdu,
         "reading": {"columns": columns and list(columns), "frame": frame, "unit": unit},
         "astrometry": job.selection.astrometry,
+        # "path" stays right if the survey is moved alone, and this if its catalogue moves with it.
+        "relative_path": source.path and recorded_path(source.path, job.output),
     }
 
 
@@ -64,11 +66,12 @@ class SurveyedCatalog(NamedTuple):
         """Open a path, table or `Source`; for None, the catalogue where the survey last saw it."""
         described = load_json(directory / STATE / "source.json") or {}
         if catalog is None:
-            recorded = described.get("path")
-            catalog = recorded and restored_path(recorded, directory)
-            if catalog is None or not Path(catalog).exists():
+            recorded = filter(None, [described.get("relative_path"), described.get("path")])
+            places = [restored_path(path, directory) for path in recorded]
+            catalog = next((place for place in places if Path(place).exists()), None)
+            if catalog is None:
                 where = (
-                    f"which is no longer at {catalog}" if catalog else "whose place is not known"
+                    f"which is no longer at {places[-1]}" if places else "whose place is not known"
                 )
                 raise InputError(
                     f"The stars around a cluster are read from the survey's catalogue, {where}. "

@@ -11,7 +11,6 @@ from astropy.table import Table
 
 from starclust._base import InputError, __version__, require
 from starclust._storage import files_among, layout
-from starclust._storage.inputs import restored_path
 from starclust._storage.reading import read_table
 from starclust.survey._input.source import Source
 from starclust.survey._run.job import Job, load_json
@@ -121,7 +120,7 @@ def changes(before: dict[str, str], now: dict[str, str], job: Job) -> list[str]:
 def _earlier_name(job: Job) -> str | None:
     """Return the name of an earlier release's catalogue, if its state or its result has it."""
     if path := (load_json(job.state / "source.json") or {}).get("path"):
-        return Path(restored_path(path, job.output)).name
+        return Path(path).name
     with suppress(InputError):
         meta = read_table(job.output / layout.CLUSTERS_FILE).meta
         return meta["catalog"] if "n_tiles" in meta else None
