@@ -1,7 +1,7 @@
 """From any source of stars to a `Catalog`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -132,7 +132,7 @@ def load_catalog(
 
 def count_dimensions(source: Any, columns: Sequence[str] | None, ndim: int | None) -> int:
     """Return the number of coordinates that `load_catalog` will give, without reading anything."""
-    if columns is None:
+    if not isinstance(columns, Collection):  # None, or an iterator that must not be used up here
         has_three = _is_plain_array(source) and source.shape[1:] == (3,)
     else:  # ["x", "y", "z"] or "x, y, z"
         names = [columns] if isinstance(columns, str) else list(columns)

@@ -284,12 +284,19 @@ def _chain(node: ast.Compare, columns: dict[str, _Value]) -> _Value:
         if bitwise and index < len(node.ops):
             raise InputError("& and | bind more tightly than comparisons; write and, or")
         right = _evaluate(operand, columns)
-        if {_kind(left), _kind(right)} & set("iuf"):
-            left, right = _as_numbers(left), _as_numbers(right)
+        if _is_numeric(left) and _is_numeric(right):
+            as_numbers = _as_numbers(left), _as_numbers(right)
+            if "U" not in map(_kind, as_numbers):  # long identifiers stay text
+                left, right = as_numbers
         a, b = _comparable(left, right), _comparable(right, left)
         compared = _Value(np.asarray(_COMPARISONS[type(op)](a, b)), left.known & right.known)
         left, result = right, _both(result, compared)
     return result
+
+
+def _is_numeric(value: _Value) -> bool:
+    """Tell numbers, truth values and columns of text that hold numbers; quoted text is none."""
+    return _kind(value) != "U" or bool(np.ndim(value.data) and holds_numbers(value.data))
 
 
 def _as_numbers(value: _Value) -> _Value:

@@ -6,6 +6,7 @@ import pytest
 import shapely
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from finders import scenes
 from finders.scenes import catalog, positions, search
@@ -130,3 +131,9 @@ def test_what_cannot_be_done_in_space_is_refused():
         search("solid", "multiscale")
     with pytest.raises(starclust.InputError, match="one plane"):
         starclust.find_clusters(scenes.table(POINTS * [1, 1, 0]), ndim=3)
+
+
+def test_counting_the_dimensions_does_not_use_up_the_columns():
+    table = Table(np.random.default_rng(0).random((200, 2)), names=["a", "b"])
+    result = starclust.find_clusters(table, columns=iter("ab"), frame="plane")
+    assert list(result.clusters.meta["columns"]) == ["a", "b"]

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from astropy.table import MaskedColumn, Table
 
+from starclust import NearestNeighbor, find_clusters
 from starclust._catalog import load_catalog
 from starclust._io import read_table
 from starclust._io.stacking import stack_tables
@@ -83,6 +84,28 @@ def test_padded_numbers_are_still_selected_as_numbers_and_are_no_positions(tmp_p
         assert catalog.rows.tolist() == expected
     assert catalog.columns == ("col2", "col3")
     assert catalog.table["col4"].tolist() == [k % 60 for k in range(N)]  # as minutes are written
+
+
+def test_padded_numbers_are_compared_with_each_other_as_numbers(tmp_path):
+    rows = [f"{RA[k]},{DEC[k]},{k:03d},0010,{k % 2:03d}\n" for k in range(N)]
+    (path := tmp_path / "stars.csv").write_text("ra,dec,a,b,flag\n" + "".join(rows))
+    assert load_catalog(path, where="a <= b").rows.tolist() == list(range(11))
+    assert load_catalog(path, where="flag == False").rows.tolist() == list(range(0, N, 2))
+
+
+def test_padded_numbers_serve_as_weights(tmp_path):
+    rows = [f"{RA[k]},{DEC[k]},{k + 1:03d}\n" for k in range(N)]
+    (path := tmp_path / "stars.csv").write_text("ra,dec,mass\n" + "".join(rows))
+    result = find_clusters(path, method=NearestNeighbor(weights="mass"))
+    assert result.clusters.meta["parameters"]["mean_weight"] == pytest.approx((N + 1) / 2)
+
+
+@pytest.mark.filterwarnings("ignore::starclust.StarclustWarning")
+def test_padded_degrees_are_still_part_of_a_position(tmp_path):
+    rows = [f"06 43 {k / 2:05.2f} 010 {k % 60:02d} 06.50\n" for k in range(N)]
+    (path := tmp_path / "stars").write_text("".join(rows))
+    first = load_catalog(path).positions[0]
+    assert first == pytest.approx([15 * (6 + 43 / 60), 10 + 6.5 / 3600])
 
 
 def masked_table():

@@ -232,6 +232,8 @@ def _is_sexagesimal(table: Table, names: Sequence[str]) -> bool:
     for index, (name, (low, high)) in enumerate(zip(names, limits, strict=True)):
         data, missing = unmask(table[name])
         data = data[~missing]
+        if data.dtype.kind == "U" and np.strings.isdecimal(data).all():  # degrees such as 010
+            data = data.astype(float)
         if data.dtype.kind not in "iuf" or not np.all((data >= low) & (data <= high)):
             return False
         if index % 3 < 2 and np.any(data % 1):

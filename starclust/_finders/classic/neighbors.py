@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from starclust._background import Background
 from starclust._base import Floats, InputError
+from starclust._catalog.measured import holds_numbers, numbers
 from starclust._field import Field
 from starclust._finders.base import Detection, Finder, Meaning
 from starclust._finders.classic.levels import FEWEST_FIELD_STARS, Moments, field_moments
@@ -106,7 +107,7 @@ class NearestNeighbor(Finder):
         if self.weights is None:
             return ()
         name = resolve_column(self.weights, table.colnames, "weights")
-        if table[name].dtype.kind not in "iuf" or table[name].ndim != 1:
+        if not holds_numbers(table[name]):
             raise InputError(f"The weights column {name!r} does not hold one number for each star.")
         return (name,)
 
@@ -236,8 +237,8 @@ def _even_ball(ndim: int) -> Floats:
 def _relative_weights(field: Field, name: str) -> tuple[Floats, u.Quantity]:
     """Return each star's weight over the mean weight, and that mean."""
     column = field.catalog.table[name][field.rows]
-    values = np.array(column, dtype=float)
-    bad = ~(np.isfinite(values) & (values >= 0)) | np.asarray(getattr(column, "mask", False))
+    values = numbers(column, f"The weights column {name!r}")
+    bad = ~(values >= 0)
     if bad.any() or not values.any():
         raise InputError(
             f"The weights column {name!r} is blank or negative in {bad.sum()} rows, or zero in "
