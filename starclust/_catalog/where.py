@@ -284,7 +284,8 @@ def _chain(node: ast.Compare, columns: dict[str, _Value]) -> _Value:
         if bitwise and index < len(node.ops):
             raise InputError("& and | bind more tightly than comparisons; write and, or")
         right = _evaluate(operand, columns)
-        if _is_numeric(left) and _is_numeric(right):
+        has_number = {_kind(left), _kind(right)} & set("biuf")
+        if has_number or (_is_digits(left) and _is_digits(right)):
             as_numbers = _as_numbers(left), _as_numbers(right)
             if "U" not in map(_kind, as_numbers):  # long identifiers stay text
                 left, right = as_numbers
@@ -294,9 +295,12 @@ def _chain(node: ast.Compare, columns: dict[str, _Value]) -> _Value:
     return result
 
 
-def _is_numeric(value: _Value) -> bool:
-    """Tell numbers, truth values and columns of text that hold numbers; quoted text is none."""
-    return _kind(value) != "U" or bool(np.ndim(value.data) and holds_numbers(value.data))
+def _is_digits(value: _Value) -> bool:
+    """Tell a column of text in which every cell that is filled is a whole number, such as 007."""
+    if _kind(value) != "U" or not np.ndim(value.data):
+        return False
+    is_whole = np.strings.isdecimal(np.strings.lstrip(value.data, "+-"))
+    return bool(np.all(is_whole | ~np.asarray(value.known)))
 
 
 def _as_numbers(value: _Value) -> _Value:

@@ -93,6 +93,11 @@ def test_padded_numbers_are_compared_with_each_other_as_numbers(tmp_path):
     assert load_catalog(path, where="flag == False").rows.tolist() == list(range(0, N, 2))
 
 
+def test_labels_that_are_only_partly_numbers_are_compared_as_text():
+    table = Table({"ra": RA[:4], "dec": DEC[:4], "a": list("12U3"), "b": list("13U3")})
+    assert load_catalog(table, where="a == b").rows.tolist() == [0, 2, 3]
+
+
 def test_padded_numbers_serve_as_weights(tmp_path):
     rows = [f"{RA[k]},{DEC[k]},{k + 1:03d}\n" for k in range(N)]
     (path := tmp_path / "stars.csv").write_text("ra,dec,mass\n" + "".join(rows))
