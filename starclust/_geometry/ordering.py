@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from starclust._base import Floats, Ints
+from starclust._base import Bools, Floats, Ints
 from starclust._parallel.threads import map_ranges
 
 # These affect only the speed, and were chosen by judgement.
@@ -31,10 +31,7 @@ def stable_order(values: Floats) -> Ints:
     numpy's default sort is three times as fast, but its order of ties depends on the processor.
     """
     order = np.argsort(values)
-    ordered = values[order]
-    tied = np.flatnonzero(ordered[1:] == ordered[:-1])
-    is_tied = np.zeros(len(values), bool)
-    is_tied[tied] = is_tied[tied + 1] = True
+    _, is_tied = _ties(values[order])
     rows = order[is_tied]
     order[is_tied] = rows[np.lexsort((rows, values[rows]))]
     return order
@@ -125,12 +122,18 @@ def _z_order(points: Floats) -> tuple[Ints, Ints]:
     keys >>= row_bits
 
     # Sort points with equal keys by their coordinates, which brings repeats together.
-    tied = np.flatnonzero(keys[1:] == keys[:-1])
-    is_tied = np.zeros(n, bool)
-    is_tied[tied] = is_tied[tied + 1] = True
+    tied, is_tied = _ties(keys)
     rows = order[is_tied]
     order[is_tied] = rows[np.lexsort((*points[rows].T, keys[is_tied]))]
     return order, tied
+
+
+def _ties(ordered: Floats | Ints) -> tuple[Ints, Bools]:
+    """Return the places in sorted values that equal the next, and a mask of all that are tied."""
+    tied = np.flatnonzero(ordered[1:] == ordered[:-1])
+    is_tied = np.zeros(len(ordered), bool)
+    is_tied[tied] = is_tied[tied + 1] = True
+    return tied, is_tied
 
 
 @cache

@@ -17,6 +17,7 @@ from starclust._finders.mixture.model.colors import MODULUS_STEP, Colors
 from starclust._finders.mixture.model.diagram import Diagram
 from starclust._finders.mixture.model.sequence import IsochroneDensity, Placement
 from starclust._finders.options import option, require_number
+from starclust._geometry.ordering import stable_order
 from starclust._models.diagram_bands import (
     DiagramBands,
     as_diagram,
@@ -276,9 +277,7 @@ class PhotometricFinder(MixtureFinder):
         # In each band, a member takes the error of the next fainter star of the table.
         donors = np.empty((n, 3), dtype=int)
         for band in range(3):
-            by_magnitude = diagram.known[
-                np.argsort(diagram.bands[diagram.known, band], kind="stable")
-            ]
+            by_magnitude = diagram.known[stable_order(diagram.bands[diagram.known, band])]
             place = np.searchsorted(diagram.bands[by_magnitude[:-1], band], true[:, band])
             donors[:, band] = by_magnitude[place]
         observed: Floats = rng.normal(true, diagram.errors[donors, range(3)])
