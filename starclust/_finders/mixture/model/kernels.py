@@ -168,7 +168,8 @@ def gaussian_gradients(
 ) -> None:
     """Add up the gradients of the log likelihood of a mixture of Gaussians.
 
-    With the responsibilities q, shape (n, n_gaussians), and the rest as in `gaussian_densities`,
+    The arguments are as in `gaussian_densities`, but `means` and `spreads` have one Gaussian to a
+    row, (n_gaussians, 3) and (n_gaussians, 6). With the responsibilities q, (n, n_gaussians),
 
         by_mean[k]   += sum over stars of q C^-1 r                      shape (n_gaussians, 3)
         by_spread[k] += sum over stars of q (C^-1 r r^T C^-1 - C^-1)    shape (n_gaussians, 6).

@@ -252,7 +252,11 @@ def turn_at(frame: Frame, points: Floats) -> tuple[Floats, Floats]:
 
 
 def _turn_of(frame: Frame, axes: Floats) -> tuple[Floats, Floats]:
-    """Do as `turn_at` does, for `axes` of the shape (n, 2, 3). North points towards the pole."""
+    """Do as `turn_at` does, for `axes` of the shape (n, 2, 3).
+
+    North is the direction of the pole p, less its part along the line of sight. In the centre's
+    axes p = (0, cos Dec, sin Dec), and along a star's axes north is (-sin turn, cos turn).
+    """
     if frame.center is None:
         return np.ones(len(axes)), np.zeros(len(axes))
     dec = np.radians(frame.center[1])

@@ -107,7 +107,11 @@ class Motions:
         values, rank = measurements.values, measurements.error_rank
 
         def density(start: int, stop: int) -> Floats:
-            """Return it for some stars. The arrays have the shape (n, 2), or (n, 2, 3)."""
+            """Return it for n stars: the sum over better measured neighbours of on_sky * in_motion.
+
+            in_motion is a Student density of the difference in astrometry. The arrays have the
+            shape (n, 2) for the two neighbours, and a last axis for vectors.
+            """
             star, primary = np.arange(start, stop)[:, None], neighbors[start:stop]
             variances = measurements.variances[start:stop, None] + seed_variances.take(primary, 0)
             differences = values[start:stop, None] - values.take(primary, 0)
